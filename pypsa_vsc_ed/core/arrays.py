@@ -1,0 +1,58 @@
+"""Small array helpers."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from scipy.sparse.csgraph import connected_components
+
+Array = NDArray[Any]
+
+
+def natural_rank(names: pd.Index) -> Array:
+    """Each name's place in natural order, where "G2" comes before "G10"."""
+    text = pd.Series(names, dtype=object).astype(str)
+    padded = text.str.replace(r"\d+", lambda digits: digits[0].zfill(20), regex=True)
+    return np.lexsort((text.to_numpy(str), padded.to_numpy(str))).argsort()
+
+
+def best_in_groups(group: Array, *keys: Array) -> Array:
+    """For each group in ascending order, the position of its smallest member by ``keys``."""
+    order = np.lexsort((*keys[::-1], group))
+    return order[np.unique(group[order], return_index=True)[1]]
+
+
+def rank_in_groups(group: Array) -> Array:
+    """Number the members of each group from 0, in the order given."""
+    order = np.argsort(group, kind="stable")
+    rank = np.empty(len(group), int)
+    rank[order] = np.arange(len(group)) - np.searchsorted(group[order], group[order])
+    return rank
+
+
+def largest_in_groups(group: Array, values: Array, size: int) -> Array:
+    largest = np.full(size, -np.inf)
+    np.maximum.at(largest, group, values)
+    return largest
+
+
+def spans(starts: Array, counts: Array) -> Array:
+    """``arange(start, start + count)`` for each pair, end to end."""
+    return np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
+
+
+def picker(columns: Array, width: int, values: Array | float = 1.0) -> sp.csr_array:
+    """The matrix whose row ``i`` has ``values[i]`` in column ``columns[i]``."""
+    data = np.full(len(columns), values, float)
+    return sp.csr_array((data, columns, np.arange(len(columns) + 1)), shape=(len(columns), width))
+
+
+def graph(size: int, tails: Array, heads: Array) -> sp.csr_array:
+    return sp.csr_array((np.ones(len(tails)), (tails, heads)), shape=(size, size))
+
+
+def components(size: int, tails: Array, heads: Array) -> Array:
+    """Label the connected components of an undirected graph."""
+    return connected_components(graph(size, tails, heads), directed=False)[1]

@@ -1,0 +1,130 @@
+"""The BGVSC matrix and its distribution factors (eq. 16-32)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+from scipy.sparse.linalg import SuperLU, splu
+
+from ..errors import InputError
+from .arrays import Array, picker
+from .grid import Grid
+from .topology import spanning_forest
+
+
+def control_rows(grid: Grid) -> tuple[sp.csr_array, sp.csr_array]:
+    """The control equations' coefficients of the bus potentials and of the edge flows.
+
+    A potential is an AC bus's angle, or a DC bus's voltage less 1. With P counted from AC to DC, the rows
+    are ``angle - x P`` (eq. 7, 14), ``E - 1`` (eq. 15) and ``P + droop (E - 1)``.
+    """
+    k = np.flatnonzero(grid.is_controlled)
+    is_phi, is_droop = grid.mode[k] == "phi", grid.mode[k] == "droop"
+    bus = np.where(is_phi, grid.ac_bus[k], grid.dc_bus[k])
+    on_power = np.where(is_phi, -grid.z[k], is_droop) * grid.rectifying[k]
+    on_potential = np.where(is_droop, grid.droop[k], 1.0)
+    return picker(bus, len(grid.buses), on_potential), picker(k, len(grid.edges), on_power)
+
+
+def control_targets(grid: Grid, v_set: Array, phi_set: Array, p_ref: Array) -> Array:
+    """The right-hand sides of `control_rows`, from the controlled converters' set-points."""
+    k = grid.is_controlled
+    on_droop = grid.rectifying[k] * p_ref + grid.droop[k] * (v_set - 1)
+    return np.where(
+        grid.mode[k] == "phi", np.radians(phi_set), np.where(grid.mode[k] == "E", v_set - 1, on_droop)
+    )
+
+
+@dataclass(frozen=True)
+class Factors:
+    """How some quantities, one a row, respond to bus injections, control targets and phase shifts."""
+
+    injection: Array
+    target: Array
+    shift: Array
+
+
+class Bgvsc:
+    """The linear equations that give potentials and flows from injections, factorised once.
+
+    Where the paper has a converter's inner angle as the unknown, this has its power, so that a converter
+    needs no reactance. A branch without impedance has its flow as an unknown too. The edges that are not
+    ``governed`` (free and P converters, and branches that close a loop without impedance) enter as pairs
+    of injections. Arrays have a row per snapshot.
+    """
+
+    def __init__(self, grid: Grid, slacks: Array) -> None:
+        self.grid = grid
+        size = len(grid.buses)
+        ordinary = grid.is_branch & (grid.z != 0)
+        self._shorts = np.flatnonzero(spanning_forest(grid, grid.is_branch & ~ordinary))
+        self._explicit = np.r_[np.flatnonzero(grid.is_controlled), self._shorts]
+        self.governed = ordinary.copy()
+        self.governed[self._explicit] = True
+        self._admittance = np.divide(1, grid.z, out=np.zeros(len(grid.z)), where=ordinary)
+        by_potential = sp.diags_array(self._admittance) @ grid.incidence
+        self._flow = sp.hstack([by_potential, picker(self._explicit, len(grid.edges)).T], format="csr")
+        self._potential = picker(np.arange(size), self._flow.shape[1])
+        on_potential, on_flow = control_rows(grid)
+        rows = [
+            grid.incidence.T @ self._flow,
+            on_potential @ self._potential + on_flow @ self._flow,
+            grid.incidence[self._shorts] @ self._potential,
+        ]
+        self._kept = np.delete(np.arange(self._flow.shape[1]), slacks)
+        self.matrix = sp.vstack(rows, format="csr")[self._kept][:, self._kept].tocsc()
+        self._parts = [size, size + on_flow.shape[0]]
+
+    @cached_property
+    def _lu(self) -> SuperLU:
+        try:
+            return splu(self.matrix)
+        except RuntimeError as error:
+            raise InputError(
+                "The grid equations are singular: negative reactances cancel the others around a loop. "
+                "Check the branches with x < 0."
+            ) from error
+
+    def _solve(self, rhs: Array, trans: str = "N") -> Array:
+        solution = np.zeros(rhs.shape)
+        if self._kept.size and len(rhs):
+            solution[:, self._kept] = self._lu.solve(rhs[:, self._kept].T, trans).T
+        return solution
+
+    def labelled(self) -> pd.DataFrame:
+        """The matrix as a sparse frame. Rows are equations and columns unknowns."""
+        grid, explicit = self.grid, self.grid.edges[self._explicit]
+        rows = [("Bus", bus) for bus in grid.buses] + list(explicit)
+        kinds = np.where(grid.is_dc, "E", "theta").tolist()
+        columns = [*zip(kinds, grid.buses, strict=True), *((f"{c}-p0", name) for c, name in explicit)]
+        frame = pd.DataFrame.sparse.from_spmatrix(
+            self.matrix,
+            pd.MultiIndex.from_tuples(rows, names=["component", "name"])[self._kept],
+            pd.MultiIndex.from_tuples(columns, names=["variable", "name"])[self._kept],
+        )
+        return frame.fillna(0.0)
+
+    def state(self, injection: Array, target: Array, shift: Array) -> tuple[Array, Array]:
+        """The bus potentials and the governed edges' flows (eq. 16). ``shift`` is in radians per edge."""
+        driven = shift * self._admittance
+        unknowns = self._solve(
+            np.hstack([injection + driven @ self.grid.incidence, target, shift[:, self._shorts]])
+        )
+        return unknowns[:, : self._parts[0]], unknowns @ self._flow.T - driven
+
+    def flow_factors(self, weights: Array | sp.csr_array) -> Factors:
+        """Factors of weighted sums of edge flows; a row of the identity gives a PTDF (eq. 31, 32)."""
+        weights = weights.toarray() if isinstance(weights, sp.sparray) else weights
+        factors = self._factors(weights @ self._flow)
+        return Factors(factors.injection, factors.target, factors.shift - weights * self._admittance)
+
+    def potential_factors(self, buses: Array) -> Factors:
+        return self._factors(self._potential[buses].toarray())
+
+    def _factors(self, weights: Array) -> Factors:
+        injection, target, short = np.split(self._solve(weights, "T"), self._parts, axis=1)
+        shift = (injection @ self.grid.incidence.T) * self._admittance
+        shift[:, self._shorts] = short
+        return Factors(injection, target, shift)

@@ -1,0 +1,221 @@
+"""Quadratic loss and cost curves, and the linear columns that stand for them (eq. 36, 41-63)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from .arrays import Array, largest_in_groups, spans
+
+MARGIN = 1e-5
+"""How far a curve's outermost segments reach past its range, so that a binding limit keeps all of its dual."""
+
+NEAR = 1e-6
+"""A point this close to a breakpoint touches the segments on both sides."""
+
+
+@dataclass(frozen=True)
+class Chords:
+    """Straight pieces of curves, ordered by curve and then from left to right."""
+
+    owner: Array
+    left: Array
+    right: Array
+    """``left`` and ``right`` are the breakpoints at which the piece meets its curve."""
+    start: Array
+    end: Array
+    """``start`` and ``end`` bound its use: cut to the curve's range, and carried on to the range's ends."""
+    c: Array
+    slope: Array
+    intercept: Array
+
+    def where(self, keep: Array) -> Self:
+        return type(self)(*(getattr(self, field.name)[keep] for field in fields(self)))
+
+    def touching(self, u: Array) -> Self:
+        """The one or two pieces of each curve at ``u``; the outermost one, if ``u`` is out of range."""
+        first, last = _ends(self.owner)
+        at = u[self.owner]
+        return self.where((first | (self.start <= at + NEAR)) & (last | (self.end >= at - NEAR)))
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The variables ``d`` of the curves: ``x = sum(cx d)`` and ``y = offset + sum(cy d)``.
+
+    For a curve with a scale they weigh its breakpoints and sum to the scale. For the others they are the
+    paper's segments, filled outwards from zero, and negative on the negative side.
+    """
+
+    owner: Array
+    cx: Array
+    cy: Array
+    lower: Array
+    upper: Array
+    start: Array
+    end: Array
+    """``start`` and ``end`` give the stretch of the curve that the column stands for."""
+    offset: Array
+
+
+@dataclass(frozen=True)
+class Curves:
+    """Many curves ``y = s (a + b |u| + c u^2)`` with ``u = x / s``, one array entry each.
+
+    ``x``, ``y`` and ``scale`` refer to variables. Without a scale (-1), ``s`` is 1.
+    """
+
+    x: Array
+    y: Array
+    scale: Array
+    a: Array
+    b: Array
+    c_neg: Array
+    c_pos: Array
+    lo: Array
+    hi: Array
+    price: Array
+    """The size of a cost curve's marginal cost; 0 marks a loss curve."""
+    adaptive: Array
+    """Whether breakpoints may be added."""
+    group: Array
+    """Losses meet the tolerance group by group: one zone in one snapshot."""
+    nudge: Array
+    """A small cost on ``y`` that makes the least loss win a tie."""
+    pin: Array
+    """Unless NaN, the curve is replaced by the one straight piece at this ``u``, carried across its range."""
+    held: Array
+    """Whether a pinned curve must also stay between that piece's breakpoints."""
+    moves: Array
+    """How often the pin was set."""
+    count: Array
+    knots: Array
+    """All the breakpoints, ``count`` for each curve, ascending. Each curve has 0 and one on either side."""
+
+    @classmethod
+    def new(cls, x: Array, y: Array, **given: Any) -> Self:
+        """Curves with the breakpoints -1, 0 and 1. Values broadcast to ``x`` and are flattened."""
+        values = {"scale": -1, "a": 0.0, "b": 0.0, "c_neg": 0.0, "c_pos": 0.0, "lo": -np.inf, "hi": np.inf}
+        values |= {"price": 0.0, "adaptive": True, "group": 0, "nudge": 0.0, "pin": np.nan, "held": False}
+        values |= {"moves": 0, "count": 3, "x": x, "y": y, **given}
+        flat = {name: np.broadcast_to(value, x.shape).flatten() for name, value in values.items()}
+        return cls(**flat, knots=np.tile([-1.0, 0.0, 1.0], x.size))
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        parts = parts or [cls.new(np.empty(0, int), np.empty(0, int))]
+        return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def take(self, positions: Array) -> Self:
+        values = {f.name: getattr(self, f.name)[positions] for f in fields(self) if f.name != "knots"}
+        return type(self)(**values, knots=self.knots[spans(self._first[positions], values["count"])])
+
+    def with_knots(self, owner: Array, knots: Array) -> Self:
+        """The same curves with these breakpoints, given in any order."""
+        order = np.lexsort((knots, owner))
+        owner, knots = owner[order], knots[order]
+        new = _ends(owner)[0] | (np.diff(knots, prepend=np.nan) > 1e-9 * np.abs(knots))
+        return replace(self, count=np.bincount(owner[new], minlength=len(self)), knots=knots[new])
+
+    def add_knots(self, owner: Array, knots: Array) -> Self:
+        return self.with_knots(np.r_[self.owner, owner], np.r_[self.knots, knots])
+
+    def released(self) -> Self:
+        """The same curves without pins."""
+        return replace(self, pin=np.full(len(self), np.nan), held=np.zeros(len(self), bool))
+
+    @cached_property
+    def _first(self) -> Array:
+        return np.cumsum(self.count) - self.count
+
+    @cached_property
+    def owner(self) -> Array:
+        return np.repeat(np.arange(len(self)), self.count)
+
+    @cached_property
+    def is_loss(self) -> Array:
+        return self.price == 0
+
+    @cached_property
+    def scaled(self) -> Array:
+        return self.scale >= 0
+
+    @cached_property
+    def pinned(self) -> Array:
+        return ~np.isnan(self.pin)
+
+    def quadratic(self, u: Array) -> Array:
+        return self.a + self.b * np.abs(u) + np.where(u < 0, self.c_neg, self.c_pos) * u**2
+
+    def piecewise(self, u: Array) -> Array:
+        near = self.chords.touching(u)
+        return largest_in_groups(near.owner, near.intercept + near.slope * u[near.owner], len(self))
+
+    @cached_property
+    def chords(self) -> Chords:
+        """Every piece that is in its curve's range, pinned or not."""
+        opens, closes = _ends(self.owner)
+        owner, left, right = self.owner[~closes], self.knots[~closes], self.knots[~opens]
+        first, last = _ends(owner)
+        lo, hi = np.minimum(self.lo, 0)[owner], np.maximum(self.hi, 0)[owner]
+        start = np.maximum(np.where(first, -np.inf, left), lo)
+        end = np.minimum(np.where(last, np.inf, right), hi)
+        c = np.where(left < 0, self.c_neg[owner], self.c_pos[owner])
+        slope = np.where(left < 0, -1, 1) * self.b[owner] + c * (left + right)
+        pieces = Chords(owner, left, right, start, end, c, slope, self.a[owner] - c * left * right)
+        return pieces.where((end - start > 1e-9) | ((left == 0) & (hi - lo <= 2e-9)))
+
+    @cached_property
+    def in_use(self) -> Chords:
+        """The pieces that the model has: for a pinned curve, only the one at its pin."""
+        if not self.pinned.any():
+            return self.chords
+        every = self.chords
+        first, last = _ends(every.owner)
+        pin = self.pin[every.owner]
+        used = every.where(np.isnan(pin) | ((first | (every.start <= pin)) & (last | (pin < every.end))))
+        loose = (self.pinned & ~self.held)[used.owner]
+        start = np.where(loose, np.minimum(self.lo, 0)[used.owner], used.start)
+        return replace(used, start=start, end=np.where(loose, np.maximum(self.hi, 0)[used.owner], used.end))
+
+    @cached_property
+    def columns(self) -> Columns:
+        used = self.in_use
+        first, last = _ends(used.owner)
+        pinned, scaled = self.pinned[used.owner], self.scaled[used.owner]
+        anchor = np.where(pinned, 0.0, np.clip(0.0, used.start, used.end))
+        start, end = used.start - MARGIN * first, used.end + MARGIN * last
+        offset = np.where(self.scaled, 0.0, self.a)
+        offset[used.owner[pinned & ~scaled]] = used.intercept[pinned & ~scaled]
+        # A scaled curve has a column where each piece starts, and one more where the last piece ends.
+        piece = np.repeat(np.arange(len(start)), 1 + (scaled & last))
+        closing = np.diff(piece, prepend=-1) == 0
+        weight = scaled[piece]
+        point = np.where(weight, np.where(closing, end[piece], start[piece]), 1.0)
+        return Columns(
+            owner=used.owner[piece],
+            cx=point,
+            cy=used.slope[piece] * point + weight * used.intercept[piece],
+            lower=np.where(weight, 0.0, (start - anchor)[piece]),
+            upper=np.where(weight, np.inf, (end - anchor)[piece]),
+            start=np.where(weight, point, start[piece]),
+            end=np.where(weight, point, end[piece]),
+            offset=offset,
+        )
+
+    def evaluate(self, d: Array) -> tuple[Array, Array, Array]:
+        """``u``, ``s`` and ``y`` of each curve, from the values of its columns."""
+        columns = self.columns
+        x, y, s = (np.bincount(columns.owner, v, len(self)) for v in (columns.cx * d, columns.cy * d, d))
+        s = np.where(self.scaled, s, 1.0)
+        return np.divide(x, s, out=np.zeros(len(self)), where=s > 1e-9), s, y + columns.offset
+
+
+def _ends(owner: Array) -> tuple[Array, Array]:
+    """Which entries are the first, and which the last, of their owner."""
+    return np.diff(owner, prepend=-1) != 0, np.diff(owner, append=-1) != 0

@@ -1,0 +1,90 @@
+"""An AC/DC grid as plain arrays. Buses are referred to by position."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from .arrays import Array, picker
+
+CONTROLLED = ("E", "phi", "droop")
+MODES = ("free", "P", *CONTROLLED)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The AC and DC buses, and the edges between them.
+
+    An edge is a line, a transformer or a converter, and its flow counts from ``bus0`` to ``bus1``.
+    Impedances are per unit on 1 MVA.
+    """
+
+    buses: pd.Index
+    is_dc: Array
+    slack_rank: Array
+    """Per bus: the lowest rank makes the best slack."""
+    v_min: Array
+    v_max: Array
+    edges: pd.MultiIndex
+    """(component, name): lines, then transformers, then converters."""
+    bus0: Array
+    bus1: Array
+    mode: Array
+    """A converter's control mode; empty for a line or transformer."""
+    z: Array
+    """Reactance of an AC branch or a converter; resistance of a DC line."""
+    r: Array
+    """The resistance that causes a branch's loss."""
+    droop: Array
+    links: pd.Index
+    """Ordinary Links between two of the buses."""
+    link_bus0: Array
+    link_bus1: Array
+
+    @cached_property
+    def is_branch(self) -> Array:
+        return self.mode == ""
+
+    @cached_property
+    def is_controlled(self) -> Array:
+        """Whether the edge is a converter whose flow follows from an angle or a voltage."""
+        return np.isin(self.mode, CONTROLLED)
+
+    @cached_property
+    def rectifying(self) -> Array:
+        """+1 where a converter's positive flow goes from AC to DC, else -1."""
+        return np.where(self.is_dc[self.bus0], -1.0, 1.0)
+
+    @cached_property
+    def ac_bus(self) -> Array:
+        return np.where(self.rectifying > 0, self.bus0, self.bus1)
+
+    @cached_property
+    def dc_bus(self) -> Array:
+        return np.where(self.rectifying > 0, self.bus1, self.bus0)
+
+    @cached_property
+    def incidence(self) -> sp.csr_array:
+        """Edges by buses: +1 at ``bus0`` and -1 at ``bus1``."""
+        return picker(self.bus0, len(self.buses)) - picker(self.bus1, len(self.buses))
+
+    @cached_property
+    def loss_share(self) -> sp.csr_array:
+        """Edges by buses: a branch loses half at each end (eq. 39, 40), a converter all at ``bus1``."""
+        at_bus0 = np.where(self.is_branch, 0.5, 0.0)
+        return picker(self.bus0, len(self.buses), at_bus0) + picker(self.bus1, len(self.buses), 1 - at_bus0)
+
+    @cached_property
+    def limited(self) -> Array:
+        """The DC buses that have a voltage limit."""
+        return np.flatnonzero(np.isfinite(self.v_min) | np.isfinite(self.v_max))
+
+    @cached_property
+    def names(self) -> pd.Index:
+        return self.edges.get_level_values("name")
+
+    def of(self, component: str) -> Array:
+        """Which edges are of one PyPSA component."""
+        return np.asarray(self.edges.get_level_values("component") == component)

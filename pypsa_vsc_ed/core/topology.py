@@ -1,0 +1,100 @@
+"""Grids, slacks, dispatch zones and the places of the virtual generators (section III-A)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
+
+from .arrays import Array, best_in_groups, components, graph, natural_rank
+from .grid import Grid
+
+
+@dataclass(frozen=True)
+class Topology:
+    island: Array
+    """Per bus: the AC or DC grid (PyPSA's sub-network) that it is part of."""
+    slacks: Array
+    zone: Array
+    """Per bus: a position in ``zones``."""
+    zones: pd.Index
+    hosts: Array
+    """Per zone: the bus of its virtual generator."""
+
+
+def find_topology(grid: Grid) -> Topology:
+    island = components(len(grid.buses), grid.bus0[grid.is_branch], grid.bus1[grid.is_branch])
+    slacks = find_slacks(grid, island)
+    zone, zones = find_zones(grid)
+    return Topology(island, slacks, zone, zones, place_virtual_generators(grid, zone, slacks))
+
+
+def find_zones(grid: Grid) -> tuple[Array, pd.Index]:
+    """Join buses by everything but P converters, and name each zone after its first bus."""
+    joins = grid.mode != "P"
+    tails, heads = np.r_[grid.bus0[joins], grid.link_bus0], np.r_[grid.bus1[joins], grid.link_bus1]
+    zone = components(len(grid.buses), tails, heads)
+    rank = natural_rank(grid.buses)
+    first = best_in_groups(zone, rank)
+    order = np.argsort(rank[first])
+    return order.argsort()[zone], pd.Index([f"zone {bus}" for bus in grid.buses[first[order]]], name="zone")
+
+
+def find_slacks(grid: Grid, island: Array) -> Array:
+    """One bus for each smallest group of grids that leans on nothing outside itself."""
+    ac, dc = island[grid.ac_bus[grid.is_controlled]], island[grid.dc_bus[grid.is_controlled]]
+    is_phi = grid.mode[grid.is_controlled] == "phi"
+    leaning, support = np.where(is_phi, ac, dc), np.where(is_phi, dc, ac)
+    group = connected_components(graph(island.max() + 1, leaning, support), connection="strong")[1]
+    leans_outside = group[leaning][group[leaning] != group[support]]
+    best = best_in_groups(group[island], grid.is_dc, grid.slack_rank)
+    return np.sort(np.delete(best, leans_outside))
+
+
+def place_virtual_generators(grid: Grid, zone: Array, slacks: Array) -> Array:
+    """The AC bus of a converter that bounds the zone, else of any of its converters, else its slack."""
+    converter = ~grid.is_branch
+    bounding = converter & (zone[grid.bus0] != zone[grid.bus1])
+    choice = np.full(len(grid.buses), 3)
+    choice[slacks] = 2
+    for preference, edges in ((1, converter), (0, bounding)):
+        ends = np.r_[grid.bus0[edges], grid.bus1[edges]]
+        choice[ends[~grid.is_dc[ends]]] = preference
+    return best_in_groups(zone, choice, natural_rank(grid.buses))
+
+
+def spanning_forest(grid: Grid, among: Array) -> Array:
+    """Which of the edges ``among`` connect the same buses as all of them do, without a loop."""
+    size = len(grid.buses)
+    edges = np.flatnonzero(among & (grid.bus0 != grid.bus1))
+    low, high = np.sort([grid.bus0[edges], grid.bus1[edges]], axis=0)
+    once = np.unique(low * size + high, return_index=True)[1]
+    # An edge's weight is its position, so the tree's weights tell which edges it took.
+    tree = minimum_spanning_tree(sp.csr_matrix((edges[once] + 1.0, (low[once], high[once])), (size, size)))
+    chosen = np.zeros(len(among), bool)
+    chosen[tree.data.astype(int) - 1] = True
+    return chosen
+
+
+def fixed_twice(grid: Grid, slacks: Array) -> list[tuple[Array, Array]]:
+    """The converters and slacks that fix one voltage or angle between them, for each such place."""
+    short = grid.is_branch & (grid.z == 0)
+    node = components(len(grid.buses), grid.bus0[short], grid.bus1[short])
+    fixing = np.flatnonzero((grid.mode == "E") | ((grid.mode == "phi") & (grid.z == 0)))
+    fixed = node[np.where(grid.mode == "E", grid.dc_bus, grid.ac_bus)[fixing]]
+    clashes = np.flatnonzero(np.bincount(np.r_[fixed, node[slacks]]) > 1)
+    return [(fixing[fixed == clash], slacks[node[slacks] == clash]) for clash in clashes]
+
+
+def in_control_loop(grid: Grid, topology: Topology) -> Array:
+    """Per bus: whether controlled converters around its grid can shift power after an outage.
+
+    Among grids joined by controlled converters, the grids' balances settle every converter's flow
+    unless there are more converters than grids that lack a slack.
+    """
+    island = topology.island
+    tails, heads = island[grid.bus0[grid.is_controlled]], island[grid.bus1[grid.is_controlled]]
+    cluster = components(island.max() + 1, tails, heads)
+    unknowns = np.bincount(np.r_[cluster[tails], cluster[island[topology.slacks]]])
+    return (unknowns > np.bincount(cluster))[cluster[island]]

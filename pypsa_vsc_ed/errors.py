@@ -1,0 +1,59 @@
+"""The package's exceptions, and the way that bad input is collected."""
+
+from collections.abc import Iterable
+from typing import Any
+
+
+class InputError(ValueError):
+    """Bad input. ``problems`` holds one line for each problem found."""
+
+    def __init__(self, *problems: str) -> None:
+        super().__init__(*problems)
+        self.problems = list(problems)
+
+    def __str__(self) -> str:
+        if len(self.problems) == 1:
+            return self.problems[0]
+        return "\n- ".join([f"{len(self.problems)} problems found:", *self.problems])
+
+
+class NoResultsError(ValueError):
+    """The network does not hold the results that were asked for."""
+
+
+class DispatchError(RuntimeError):
+    """Windows of a long study failed. ``failed`` maps each one's first and last snapshot to the reason."""
+
+    def __init__(self, failed: dict[tuple[Any, Any], str]) -> None:
+        super().__init__(failed)
+        self.failed = failed
+
+    def __str__(self) -> str:
+        lines = [f"{first} to {last}: {reason}" for (first, last), reason in self.failed.items()]
+        return "\n- ".join(["These windows failed; the finished ones are kept:", *lines])
+
+
+def listing(names: Iterable[Any], limit: int = 10) -> str:
+    """Quote names for a message, cutting a long list short."""
+    quoted = [f"'{name}'" for name in names]
+    more = f" and {len(quoted) - limit} more" if len(quoted) > limit else ""
+    return ", ".join(quoted[:limit]) + more
+
+
+class Problems:
+    """Collects bad input, so that all of it is reported at once."""
+
+    def __init__(self) -> None:
+        self._lines: dict[str, None] = {}
+
+    def add(self, line: str) -> None:
+        self._lines[line] = None
+
+    def flag(self, kind: str, names: Any, message: str) -> None:
+        """Note ``message`` against the named components, if there are any."""
+        if len(names):
+            self.add(f"{kind} {listing(names, 50)}: {message}")
+
+    def raise_any(self) -> None:
+        if self._lines:
+            raise InputError(*self._lines)

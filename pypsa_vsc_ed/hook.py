@@ -1,0 +1,94 @@
+"""The ``extra_functionality`` hook."""
+
+import logging
+from dataclasses import dataclass
+from typing import Any
+from weakref import ref
+
+import linopy
+import pandas as pd
+import pypsa
+
+from . import internals
+from .errors import InputError
+from .model import solving
+from .model.build import build
+from .options import Options
+from .results.messages import explain_failure
+from .results.record import forget
+from .results.store import store
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class VscEd(Options):
+    """Economic dispatch with converter control modes and losses, as a hook for ``n.optimize``.
+
+    Parameters
+    ----------
+    segments
+        An integer gives the paper's model: that many equal segments over each rating, for costs and
+        losses alike. None places breakpoints to meet ``tolerance``.
+    tolerance
+        The largest relative gap, per snapshot, between the modelled losses and the quadratic curves.
+    formulation
+        "ptdf" ties flows to injections by PTDF rows, and "sparse" has the same equations without the
+        inverse. They give the same optimum and prices. "auto" takes "ptdf" for small grids.
+    voll
+        The price of the zones' virtual generators. With None they run only where the study would
+        otherwise be infeasible, at 1000 or ten times the dearest generator, whichever is more.
+    physical_losses
+        Put losses that the LP inflated back on their curves. False only warns of them.
+
+    Examples
+    --------
+    >>> from pypsa_vsc_ed import VscEd, cases
+    >>> n = cases.two_terminal()
+    >>> n.optimize(extra_functionality=VscEd(segments=8))
+    ('ok', 'optimal')
+    """
+
+    def __call__(self, n: pypsa.Network, snapshots: pd.Index | None = None) -> None:
+        """Add the dispatch to ``n.model``, over all the snapshots that the model was built for."""
+        if n.model is None:
+            raise InputError("There is no model yet. Call n.optimize(extra_functionality=vsc_ed).")
+        earlier = internals.attachments.get(n.model)
+        if earlier is None:
+            internals.check_not_copied(n.model)
+            internals.attachments[n.model] = _Attachment(n, self)
+        elif earlier.options != self:
+            raise InputError(
+                f"This model already has {earlier.options}. Create the model again to change options."
+            )
+
+
+class _Attachment:
+    """Carries what the hook built to the solve, and the solution to the post-processing."""
+
+    def __init__(self, n: pypsa.Network, options: Options) -> None:
+        self.options = options
+        self._network = ref(n)
+        self._snapshots = internals.solved_snapshots(n)
+        self._statement = build(n, options)
+        self._solved: solving.Solved | None = None
+        self.owned = self._statement.owned
+        self.failure = ""
+
+    def solve(self, m: linopy.Model, solver_name: str | None, arguments: dict[str, Any]) -> tuple[str, str]:
+        outcome = solving.solve(m, self._statement, self.options, solver_name, arguments)
+        self._solved = outcome if isinstance(outcome, solving.Solved) else None
+        n = self._network()
+        if not isinstance(outcome, solving.Solved) and n is not None:
+            forget(n, self._snapshots)
+            self.failure = explain_failure(n, self._statement, outcome)
+            logger.error(self.failure)
+        return m.status, m.termination_condition
+
+    def store(self, n: pypsa.Network) -> None:
+        if self._solved is None:
+            raise InputError("The model has no solution to store. Call n.optimize.solve_model().")
+        store(n, self._statement, self._solved, self.options)
+
+
+vsc_ed = VscEd()

@@ -1,0 +1,1 @@
+"""Prices, contracts and the system operator's account, from stored results."""

@@ -1,0 +1,1 @@
+"""The dispatch problem, stated in the linopy model."""

@@ -1,0 +1,125 @@
+"""Writing arrays of labels and coefficients into a linopy model, and finding labels in it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import linopy
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+import xarray as xr
+
+from .. import internals
+from ..core.arrays import Array, rank_in_groups
+from ..network.view import View
+
+Term = tuple[Any, Array]
+"""A matrix, and the labels by snapshot of the variables that it multiplies. -1 stands for no variable."""
+
+
+def padded(rows: Array, labels: Array, coeffs: Array, size: int) -> tuple[Array, Array]:
+    """Lay terms out as linopy keeps them: a line for each row, filled up with -1."""
+    place = rank_in_groups(rows)
+    shape = (size, place.max(initial=0) + 1)
+    all_labels, all_coeffs = np.full(shape, -1), np.zeros(shape)
+    all_labels[rows, place], all_coeffs[rows, place] = labels, coeffs
+    return all_labels, all_coeffs
+
+
+def _coords(name: str, axes: Sequence[Any]) -> list[pd.Index]:
+    """Dimensions of their own, so that linopy never aligns them with anything else."""
+    stem = name.removeprefix(internals.PREFIX)
+    return [pd.Index(axis, name=f"{stem}_{k}") for k, axis in enumerate(axes)]
+
+
+def add_variables(
+    m: linopy.Model, name: str, axes: Sequence[Any], lower: Any, upper: Any, **kwargs: Any
+) -> Array:
+    coords = _coords(name, axes)
+    shape = [len(axis) for axis in coords]
+    low, high = (xr.DataArray(np.full(shape, bound, float), coords) for bound in (lower, upper))
+    return m.add_variables(low, high, name=name, **kwargs).labels.values
+
+
+def add_rows(
+    m: linopy.Model, name: str, axes: Sequence[Any], terms: tuple[Array, Array], sign: str, rhs: Any
+) -> Array:
+    """Add constraints whose labels and coefficients have the terms on their last axis."""
+    coords = _coords(name, axes)
+    dims = [*(axis.name for axis in coords), "_term"]
+    data = xr.Dataset(
+        {"vars": (dims, terms[0]), "coeffs": (dims, terms[1])}, {axis.name: axis for axis in coords}
+    )
+    bound = xr.DataArray(np.full(terms[0].shape[:-1], rhs, float), coords)
+    return m.add_constraints(linopy.LinearExpression(data, m), sign, bound, name=name).labels.values
+
+
+def edit_rows(m: linopy.Model, names: list[str], added: tuple[Array, Array, Array], dropped: Array) -> None:
+    """Add terms (row label, variable label, coefficient) to constraints, and drop some variables from them."""
+    for name in names:
+        constraint = m.constraints[name]
+        (start, end), shape = constraint.range, constraint.labels.shape
+        dims = (*constraint.labels.dims, ...)
+        labels, coeffs = (
+            a.transpose(*dims).values.reshape(end - start, -1) for a in (constraint.vars, constraint.coeffs)
+        )
+        row, place = np.nonzero((labels >= 0) & ~np.isin(labels, dropped))
+        own = (added[0] >= start) & (added[0] < end)
+        old = (row, labels[row, place], coeffs[row, place])
+        rows, labels, coeffs = map(
+            np.concatenate, zip(old, (added[0][own] - start, added[1][own], added[2][own]), strict=True)
+        )
+        internals.set_terms(
+            m, name, *(a.reshape(*shape, -1) for a in padded(rows, labels, coeffs, end - start))
+        )
+
+
+def add_to_objective(m: linopy.Model, labels: Array, coeffs: Array) -> None:
+    extra = linopy.LinearExpression(xr.Dataset({"vars": ("_term", labels), "coeffs": ("_term", coeffs)}), m)
+    m.objective.expression = m.objective.expression + extra
+
+
+class Sheet:
+    """The part of a model that belongs to one view. Its arrays have a row per snapshot."""
+
+    def __init__(self, m: linopy.Model, view: View, steps: Array) -> None:
+        self.m, self.view, self.steps = m, view, steps
+        self._suffix = "".join(f"-{part}" for part in (view.scenario, view.period) if part is not None)
+
+    def _pick(self, container: Any, name: str, names: pd.Index) -> Array:
+        picked = np.full((len(self.steps), len(names)), -1)
+        if name in container and len(names):
+            labels = container[name].labels
+            if "scenario" in labels.dims:
+                labels = labels.sel(scenario=self.view.scenario)
+            found = labels.indexes["name"].get_indexer(names)
+            values = labels.transpose(..., "name").values[..., found[found >= 0]]
+            picked[:, found >= 0] = values[self.steps] if values.ndim == 2 else values
+        return picked
+
+    def variables(self, name: str, names: pd.Index) -> Array:
+        """The labels of one of PyPSA's variables; -1 where a component has none."""
+        return self._pick(self.m.variables, name, names)
+
+    def constraints(self, name: str, names: pd.Index) -> Array:
+        return self._pick(self.m.constraints, name, names)
+
+    def name(self, stem: str) -> str:
+        return f"{internals.PREFIX}{stem}{self._suffix}"
+
+    def add_variables(self, stem: str, names: Any, lower: Any = -np.inf, upper: Any = np.inf) -> Array:
+        if not len(names):
+            return np.empty((len(self.steps), 0), int)
+        return add_variables(self.m, self.name(stem), (self.steps, names), lower, upper)
+
+    def add_rows(self, stem: str, names: Any, terms: list[Term], rhs: Any = 0.0, sign: str = "=") -> Array:
+        """In each snapshot, the matrices times their variables add up to ``rhs``. A dense matrix will do."""
+        if not len(names):
+            return np.empty((len(self.steps), 0), int)
+        matrix = sp.hstack([sp.coo_array(matrix) for matrix, _ in terms], format="coo")
+        column, coeffs = padded(matrix.row, matrix.col, matrix.data, len(names))
+        none = np.full((len(self.steps), 1), -1)
+        labels = np.hstack([*(labels for _, labels in terms), none]).astype(np.int32)[:, column]
+        return add_rows(
+            self.m, self.name(stem), (self.steps, names), (labels, coeffs * (labels >= 0)), sign, rhs
+        )

@@ -1,0 +1,174 @@
+"""The loss and cost curves of a stage, and their segments in the model (eq. 36, 41-63)."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import linopy
+import numpy as np
+import xarray as xr
+
+from .. import internals
+from ..core.arrays import Array
+from ..core.breakpoints import place
+from ..core.curves import Curves
+from ..network.checks import DISPATCHED
+from ..network.reading import edge_limits, edge_series, read_loss_coefficients, times
+from ..network.stage import Stage
+from ..network.view import View
+from .linear import Sheet, add_rows, add_variables, padded
+
+SEGMENT, TIE, SCALE, VALUE = (f"{internals.PREFIX}{name}" for name in ("segment", "tie", "scale", "value"))
+
+
+def typical_price(view: View) -> float:
+    """The size of the generators' marginal costs, by which small quantities of money are scaled."""
+    costs = np.abs(view.static("Generator").marginal_cost.to_numpy(float))
+    return float(np.median(costs[costs > 0])) if (costs > 0).any() else 1.0
+
+
+def _chosen(x: Array, keep: Array, rating: Array, segments: int | None, **values: Array | float) -> Curves:
+    """The curves where ``keep`` holds. Equal segments need a rating; other curves are refined."""
+    keep, rating = np.broadcast_to(keep & (x >= 0), x.shape), np.broadcast_to(rating, x.shape)
+    curves = Curves.new(
+        x[keep], x[keep], **{name: np.broadcast_to(v, x.shape)[keep] for name, v in values.items()}
+    )
+    rated = np.isfinite(rating[keep]) & np.isfinite(curves.hi - curves.lo) & (segments is not None)
+    return place(
+        replace(curves, adaptive=~rated), np.where(rating[keep] > 0, rating[keep], 1.0) / (segments or 1)
+    )
+
+
+def loss_curves(
+    sheet: Sheet, stage: Stage, flow: Array, segments: int | None, group: Array, nudge: Array
+) -> Curves:
+    """``r f^2`` for branches (eq. 51, 58) and ``p_nom (a + b u + c u^2)`` for converters (eq. 34, 62)."""
+    view, grid, k = stage.view, stage.grid, stage.grid.is_branch
+    lo, hi = edge_limits(view, grid, "_max")
+    r = grid.r[k]
+    shared = {"group": group[:, k], "nudge": nudge}
+    branches = _chosen(
+        flow[:, k], r > 0, hi[:, k], segments, c_neg=r, c_pos=r, lo=lo[:, k], hi=hi[:, k], **shared
+    )
+
+    names = grid.names[~k]
+    table = view.converters.loc[names]
+    a, b, c_neg, c_pos = read_loss_coefficients(view, grid)
+    # A converter's curve is scaled by its status, or else by its capacity, where that is a variable.
+    curved = a + c_neg + c_pos > 0
+    status, built = (np.where(curved, sheet.variables(f"Link-{v}", names), -1) for v in ("status", "p_nom"))
+    module = np.where(table.p_nom_mod > 0, table.p_nom_mod, table.p_nom)
+    size = np.where(status >= 0, module, np.where(built >= 0, 1.0, table.p_nom))
+    scale = np.where(status >= 0, status, built)
+    lower, upper = (times(edge_series(view, grid, attr)[:, ~k], size) for attr in ("p_min_pu", "p_max_pu"))
+    inverse = np.divide(1, size, out=np.zeros(size.shape), where=size > 0)
+    shape = {
+        "a": times(a, size),
+        "b": b,
+        "c_neg": c_neg * inverse,
+        "c_pos": c_pos * inverse,
+        "lo": lower,
+        "hi": upper,
+    }
+    lossy = (curved & (size > 0)) | (b > 0)
+    converters = _chosen(
+        flow[:, ~k], lossy, size, segments, scale=scale, group=group[:, ~k], nudge=nudge, **shape
+    )
+    return Curves.join([branches, converters])
+
+
+def cost_curves(sheet: Sheet, segments: int | None) -> Iterator[Curves]:
+    """``c p^2`` for whatever has a ``marginal_cost_quadratic`` (eq. 36). PyPSA keeps the linear part."""
+    view = sheet.view
+    for component, attr in DISPATCHED.items():
+        c = view.series(component, "marginal_cost_quadratic")
+        if not c.any():
+            continue
+        names, c = view.static(component).index[c.any(axis=0)], c[:, c.any(axis=0)]
+        rating = (
+            np.full(len(names), np.inf) if component == "Store" else view.capacity(component, names, "_max")
+        )
+        lo, hi = (
+            times(np.nan_to_num(view.series(component, a, names), nan=v), rating)
+            for a, v in (("p_min_pu", -1), ("p_max_pu", 1))
+        )
+        price = np.maximum(np.abs(view.series(component, "marginal_cost", names)), typical_price(view) / 100)
+        x = sheet.variables(f"{component}-{attr}", names)
+        yield _chosen(x, c > 0, rating, segments, c_neg=c, c_pos=c, lo=lo, hi=hi, price=price)
+
+
+def define_values(m: linopy.Model, curves: Curves, names: dict[str, str]) -> tuple[Curves, list[str]]:
+    """Give each curve its ``y``, in a variable shaped like that of its ``x``. ``names`` maps one to the other."""
+    y, added = curves.y.copy(), []
+    for source, name in names.items():
+        if source in m.variables:
+            labels, (start, end) = m.variables[source].labels, m.variables[source].range
+            own = (curves.x >= start) & (curves.x < end)
+            if own.any():
+                mask = labels.copy(data=np.isin(labels.values, curves.x[own]))
+                y[own] = (
+                    curves.x[own]
+                    - start
+                    + m.add_variables(coords=labels.coords, name=name, mask=mask).range[0]
+                )
+                added.append(name)
+    return replace(curves, y=y), added
+
+
+def linearise_objective(m: linopy.Model, costs: Curves) -> None:
+    """Replace each ``p^2`` in the objective that has a curve, at the weight that PyPSA gave it."""
+    expression = m.objective.expression
+    if not isinstance(expression, linopy.QuadraticExpression):
+        return
+    high, low = np.sort(expression.vars.transpose("_factor", "_term").values, axis=0)[::-1]
+    coeffs = np.nan_to_num(expression.coeffs.values)
+    curve = np.full(max(high.max(), costs.x.max(initial=0)) + 2, -1)
+    curve[costs.x] = np.arange(len(costs))
+    square = (high == low) & (curve[high] >= 0)
+    coeffs[square] /= costs.c_pos[curve[high[square]]]
+    high[square], low[square] = costs.y[curve[high[square]]], -1
+    used = (high >= 0) & (coeffs != 0)
+    data = xr.Dataset(
+        {"vars": (("_factor", "_term"), [high[used], low[used]]), "coeffs": ("_term", coeffs[used])}
+    )
+    linear = (low[used] < 0).all()
+    m.objective.expression = (
+        linopy.LinearExpression(data.isel(_factor=0), m) if linear else linopy.QuadraticExpression(data, m)
+    )
+
+
+@dataclass(frozen=True)
+class Segments:
+    """The labels of the curves' columns and rows."""
+
+    columns: Array
+    ties: Array
+    scales: Array
+    values: Array
+
+
+def remove_segments(m: linopy.Model) -> None:
+    m.remove_constraints([name for name in (TIE, SCALE, VALUE) if name in m.constraints])
+    if SEGMENT in m.variables:
+        internals.remove_variable(m, SEGMENT)
+
+
+def define_segments(m: linopy.Model, curves: Curves) -> Segments:
+    """``x`` as the sum of its segments (eq. 41, 46-49, 53-56, 60), and ``y`` by their slopes (eq. 51, 58, 62)."""
+    if not len(curves):
+        return Segments(*np.empty((4, 0), int))
+    columns, every = curves.columns, np.arange(len(curves))
+    d = add_variables(m, SEGMENT, [range(len(columns.owner))], columns.lower, columns.upper)
+
+    def define(name: str, which: Array, total: Array, coeffs: Array, rhs: Array | float = 0.0) -> Array:
+        if not len(which):
+            return which
+        own = np.isin(columns.owner, which)
+        rows = np.searchsorted(which, np.r_[which, columns.owner[own]])
+        terms = padded(
+            rows, np.r_[total[which], d[own]], np.r_[np.ones(len(which)), -coeffs[own]], len(which)
+        )
+        return add_rows(m, name, [which], terms, "=", rhs)
+
+    ties = define(TIE, every, curves.x, columns.cx)
+    scales = define(SCALE, every[curves.scaled], curves.scale, np.ones(len(d)))
+    return Segments(d, ties, scales, define(VALUE, every, curves.y, columns.cy, columns.offset))

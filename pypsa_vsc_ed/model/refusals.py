@@ -1,0 +1,76 @@
+"""Checking a network together with the call that is about to solve it."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from .. import internals
+from ..core.topology import in_control_loop
+from ..errors import Problems
+from ..network.checks import check_dispatch, checked_grid
+from ..network.reading import BRANCHES
+from ..network.stage import Stage
+from ..network.view import views
+from ..options import Options
+from . import flows
+
+
+def checked_stages(n: pypsa.Network, options: Options) -> list[Stage]:
+    """The stages of ``n.model``. Raises one InputError with every problem found."""
+    problems = Problems()
+    stages = [Stage(view, *checked_grid(view, problems)) for view in views(n, internals.solved_snapshots(n))]
+    for stage in stages:
+        check_dispatch(stage.view, stage.grid, stage.topology, problems)
+    if any(f"{c}-loss" in n.model.variables for c in BRANCHES):
+        problems.add(
+            "transmission_losses would count losses a second time. Leave it out: vsc_ed models them."
+        )
+    if not any(name.endswith("-nodal_balance") for name in n.model.constraints):
+        problems.add(internals.incompatible("the model has no constraint named Bus-nodal_balance"))
+    _check_cycles(n, stages, problems)
+    _check_outages(n, stages, problems)
+    size = flows.BYTES_PER_ENTRY * sum(len(stage.view.rows) * flows.ptdf_entries(stage) for stage in stages)
+    if options.formulation == "ptdf" and size > flows.memory():
+        problems.add(
+            f"formulation='ptdf' needs about {size / 1e9:,.0f} GB for {size // flows.BYTES_PER_ENTRY:,} coefficients, "
+            f"and this machine has {flows.memory() / 1e9:,.0f} GB. Use 'sparse', which gives the same result."
+        )
+    problems.raise_any()
+    return stages
+
+
+def _check_cycles(n: pypsa.Network, stages: list[Stage], problems: Problems) -> None:
+    """PyPSA writes one set of cycle constraints for all scenarios, and unless told, for all periods."""
+    first: dict[int | None, pd.Series] = {}
+    for stage in stages:
+        grid = stage.grid
+        own = pd.Series(grid.z, grid.edges)[grid.is_branch]
+        other = first.setdefault(stage.view.period if internals.is_multi_invest(n) else None, own)
+        if not own.index.equals(other.index):
+            names = own.index.symmetric_difference(other.index).get_level_values("name")
+            message = "is active in only some of the periods. Pass multi_investment_periods=True."
+            problems.flag("Branch", names, message)
+        else:
+            names = own.index[~np.isclose(own, other, rtol=1e-9, atol=0, equal_nan=True)].get_level_values(
+                "name"
+            )
+            problems.flag(
+                "Branch", names, "has an impedance that differs by scenario. Make it the same in all."
+            )
+
+
+def _check_outages(n: pypsa.Network, stages: list[Stage], problems: Problems) -> None:
+    """PyPSA's outage factors hold converters still, which control equations in a loop do not."""
+    for name in n.model.constraints:
+        if found := re.search(r"-security-for-(\w+)-outage", name):
+            outages = n.model.constraints[name].indexes[f"{found[1]}-outage"]
+            for stage in stages:
+                grid = stage.grid
+                looped = grid.of(found[1]) & in_control_loop(grid, stage.topology)[grid.bus0]
+                message = (
+                    "its outage would move power through converters in mode E, phi or droop, which "
+                    "optimize_security_constrained cannot follow. Leave it out of branch_outages, or use mode free or P."
+                )
+                problems.flag(found[1], grid.names[looped].intersection(outages), message)

@@ -1,0 +1,152 @@
+"""From the linopy model to the solver and back. The model ends up stating the problem that was solved last."""
+
+import logging
+from dataclasses import dataclass, replace
+from typing import Any
+
+import linopy
+import numpy as np
+import scipy.sparse as sp
+
+from .. import internals
+from ..core.arrays import Array, largest_in_groups
+from ..core.curves import Curves
+from ..errors import InputError
+from ..options import Options
+from ..solve import engine
+from ..solve.program import Program
+from .build import Statement
+from .piecewise import define_segments, remove_segments
+from .solvers import check_solve, choose_plan
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Solved:
+    """A solution by label. Each array ends in a 0, which is what the label -1 reads."""
+
+    condition: str
+    primal: Array
+    dual: Array
+    slope: Array
+    """At the label of a curve's ``y``: the slope of the curve that the prices reflect."""
+    curves: Curves
+    premium: float
+
+    @property
+    def repaired(self) -> int:
+        return int(self.curves.pinned.sum())
+
+
+def solve(
+    m: linopy.Model,
+    statement: Statement,
+    options: Options,
+    solver_name: str | None,
+    arguments: dict[str, Any],
+) -> Solved | engine.Failure:
+    """Solve the model. A failure's ``imbalance`` is by constraint label."""
+    solver_name = solver_name or next(iter(linopy.available_solvers))
+    check_solve(m, solver_name, arguments)
+    plan, reason = choose_plan(m, solver_name, arguments)
+    curves, reformulated = statement.curves, bool(m.variables.sos)
+    remove_segments(m)
+    if reformulated:
+        m.apply_sos_reformulation()
+    try:
+        program, variables, constraints = _extract(m, curves)
+        position = np.full(variables.max() + 2, -1)
+        position[variables] = np.arange(len(variables))
+        virtual = np.concatenate([layout.unserved.ravel() for layout in statement.layouts])
+        last_resort = np.isin(variables, virtual) & (options.voll is None)
+        program = replace(program, hi=np.where(last_resort, 0.0, program.hi))
+        balance = np.isin(
+            constraints, np.concatenate([layout.balance.ravel() for layout in statement.layouts])
+        )
+        outcome = engine.solve(program, _relabelled(curves, position), last_resort, balance, options, plan)
+        if isinstance(outcome, engine.Solution):
+            curves = _relabelled(outcome.curves, np.r_[variables, -1])
+    finally:
+        if reformulated:
+            m.undo_sos_reformulation()
+        segments = define_segments(m, curves)
+
+    primal, dual = (np.r_[blank, 0.0] for blank in internals.blank_solution(m))
+    if isinstance(outcome, engine.Failure):
+        logger.info("Tried to solve %s.", reason)
+        internals.assign_result(m, "warning", outcome.condition)
+        if outcome.imbalance is None:
+            return outcome
+        dual[constraints] = outcome.imbalance
+        return replace(outcome, imbalance=dual)
+
+    logger.info(
+        "Solved %s: %s formulation, %d blocks, %d runs.",
+        reason,
+        statement.formulation,
+        outcome.blocks,
+        outcome.runs,
+    )
+    for layout in statement.layouts:
+        variable = m.variables[layout.unserved_name]
+        variable.update(
+            upper=variable.upper.copy(data=np.where(outcome.opened[position[layout.unserved]], np.inf, 0.0))
+        )
+    primal[variables], primal[segments.columns] = outcome.x, outcome.d
+    sense = -1 if m.sense == "max" else 1
+    dual[constraints], dual[segments.values] = sense * outcome.duals, sense * outcome.worth
+    dual[segments.ties], dual[segments.scales] = sense * outcome.tie_duals, sense * outcome.scale_duals
+    internals.assign_result(
+        m, "ok", outcome.condition, (primal[:-1], dual[:-1], sense * program.value(outcome.x))
+    )
+    slope = np.zeros(len(primal))
+    slope[curves.y] = _slopes(outcome)
+    return Solved(outcome.condition, primal, np.nan_to_num(dual), slope, curves, outcome.premium)
+
+
+def _extract(m: linopy.Model, curves: Curves) -> tuple[Program, Array, Array]:
+    """The model as a program, with the labels of its columns and rows."""
+    matrices, sense = m.matrices, -1 if m.sense == "max" else 1
+    bounded = np.isfinite(matrices.lb) | np.isfinite(matrices.ub)
+    if np.isin(curves.y, matrices.vlabels[bounded]).any():
+        raise InputError("A loss or quadratic_cost variable has bounds. Limit it with a constraint instead.")
+    if m.objective.scaling != 1 or any(
+        (item.scaling != 1).any() for _, item in (*m.variables.items(), *m.constraints.items())
+    ):
+        raise InputError(
+            "The model uses linopy's scaling, which vsc_ed cannot follow. Leave it to the solver."
+        )
+    if np.isnan(matrices.c).any() or np.isnan(matrices.A.data).any():
+        raise InputError(
+            "The model has a cost or coefficient that is NaN. Look for NaN in the network's input."
+        )
+    matrix = sp.csc_array(matrices.A)
+    matrix.eliminate_zeros()
+    row_lo, row_hi = (
+        np.where(matrices.sense == "<", -np.inf, matrices.b),
+        np.where(matrices.sense == ">", np.inf, matrices.b),
+    )
+    hessian = None if matrices.Q is None else sense * sp.csc_array(matrices.Q)
+    program = Program(
+        matrix, row_lo, row_hi, sense * matrices.c, matrices.lb, matrices.ub, matrices.vtypes != "C", hessian
+    )
+    return program, matrices.vlabels, matrices.clabels
+
+
+def _relabelled(curves: Curves, lookup: Array) -> Curves:
+    """``lookup`` ends in -1, so that no scale stays no scale."""
+    return replace(curves, x=lookup[curves.x], y=lookup[curves.y], scale=lookup[curves.scale])
+
+
+def _slopes(solution: engine.Solution) -> Array:
+    """Each curve's slope at its operating point. On a breakpoint, the duals tell which value between applies."""
+    size, near = len(solution.curves), solution.curves.in_use.touching(solution.u)
+    low, high = (
+        -largest_in_groups(near.owner, -near.slope, size),
+        largest_in_groups(near.owner, near.slope, size),
+    )
+    implied = np.divide(
+        -solution.tie_duals, solution.worth, out=(low + high) / 2, where=np.abs(solution.worth) > 1e-9
+    )
+    return np.clip(implied, low, high)

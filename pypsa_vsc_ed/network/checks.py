@@ -1,0 +1,173 @@
+"""Finding bad input, and features that cannot be honoured, before anything is built."""
+
+import numpy as np
+import pandas as pd
+
+from ..core.grid import CONTROLLED, MODES, Grid
+from ..core.topology import Topology, find_topology, fixed_twice
+from ..errors import Problems, listing
+from .component import LOSSES, NUMBERS, SERIES
+from .reading import BRANCHES, electric_buses, read_grid, times
+from .view import View
+
+DISPATCHED = {"Generator": "p", "Link": "p", "Process": "p", "Store": "p", "StorageUnit": "p_dispatch"}
+"""The components that can have a quadratic cost, and the variable that it is on."""
+
+
+def checked_grid(view: View, problems: Problems) -> tuple[Grid, Topology]:
+    """Read the grid and note what is wrong with it. It is of no use if anything is."""
+    if electric_buses(view).empty:
+        problems.add("The network has no bus with carrier 'AC' or 'DC'. Set the electric buses' carrier.")
+        problems.raise_any()
+    _check_branches(view, problems)
+    _check_connections(view, problems)
+    _check_numbers(view, problems)
+    grid = read_grid(view)
+    topology = find_topology(grid)
+    _check_references(grid, topology, problems)
+    return grid, topology
+
+
+def _carriers(view: View, table: pd.DataFrame) -> pd.Series:
+    carrier = view.static("Bus").carrier
+    ends = [carrier.reindex(table[end]).fillna("?").to_numpy(object) for end in ("bus0", "bus1")]
+    return pd.Series(ends[0] + "-" + ends[1], table.index, dtype=object)
+
+
+def _check_branches(view: View, problems: Problems) -> None:
+    for c in BRANCHES:
+        table = view.static(c)
+        ends = _carriers(view, table)
+        mixed, dc = ends.isin(["AC-DC", "DC-AC"]), ends == "DC-DC"
+        impedances = table[["r_pu_eff", "x_pu_eff"]].to_numpy(float)
+        rules = {
+            "joins an AC bus to a DC bus. Put a converter between them.": mixed,
+            "is at a bus whose carrier is neither 'AC' nor 'DC'. Set the bus's carrier, or use a Link.": ~(
+                mixed | dc | (ends == "AC-AC")
+            ),
+            "joins DC buses and has x but no r. DC flow follows r: set it.": dc
+            & (table.r == 0)
+            & (table.x != 0),
+            "joins DC buses and has a negative r. Set r to 0 or more.": dc & (table.r < 0),
+            "has an impedance that is not finite. Check r, x, s_nom and the bus's v_nom.": ~np.isfinite(
+                impedances
+            ).all(axis=1),
+        }
+        if c == "Transformer":
+            rules["joins DC buses. Use a Line or a Link."] = dc
+        for message, broken in rules.items():
+            problems.flag(c, table.index[broken], message)
+
+
+def _check_connections(view: View, problems: Problems) -> None:
+    table = view.converters
+    ends, controlled = _carriers(view, table), table.control_mode.isin(CONTROLLED)
+    for mode, group in table[~table.control_mode.isin(MODES)].groupby("control_mode"):
+        problems.flag("VSC", group.index, f"unknown control_mode '{mode}'. Use one of {', '.join(MODES)}.")
+    ports = table.filter(regex=r"^bus([2-9]|[1-9]\d+)$").fillna("")
+    curves = view.n.c.links.piecewise.get("efficiency", pd.DataFrame()).columns
+    rules = {
+        "joins two DC buses. One end must be an AC bus; a Link or a Line joins DC buses.": ends == "DC-DC",
+        "is at a bus whose carrier is neither 'AC' nor 'DC'. Use a Link there.": ~ends.isin(
+            ["AC-DC", "DC-AC", "AC-AC", "DC-DC"]
+        ),
+        "has the same bus at both ends. Connect two buses.": table.bus0 == table.bus1,
+        "joins two AC buses, so it has no DC side to control. Use mode free or P, or add DC buses.": controlled
+        & (ends == "AC-AC"),
+        "has more than two ports. Clear bus2 and later ones.": (ports != "").any(axis=1),
+        "has a delay. Set delay to 0.": table.delay != 0,
+        "has a piecewise efficiency. Use the loss coefficients.": table.index.isin(
+            curves.get_level_values(0) if len(curves) else []
+        ),
+        "is committable or maintainable in mode E, phi or droop, and its control equation cannot be switched "
+        "off. Use mode free or P.": controlled & (table.committable | table.maintainable),
+        "is maintainable and has loss_a, which would run on during maintenance. Set loss_a to 0.": table.maintainable
+        & (table.loss_a > 0),
+        "is committable and extendable and has a loss curve, which is not linear. Give it p_nom_mod, or drop "
+        "one of the three.": table.committable
+        & table.p_nom_extendable
+        & (table.p_nom_mod == 0)
+        & (table[["loss_a", "loss_c_rec", "loss_c_inv"]] > 0).any(axis=1),
+    }
+    for message, broken in rules.items():
+        problems.flag("VSC", table.index[broken], message)
+
+
+def _check_numbers(view: View, problems: Problems) -> None:
+    table = view.converters
+    for attr in NUMBERS:
+        values = view.setpoint(attr, table.index) if attr in SERIES else table[[attr]].to_numpy(float).T
+        valid, wanted = np.isfinite(values), "a finite number"
+        if attr == "v_set":
+            valid, wanted = valid & (values > 0), "a finite number above 0"
+        elif attr in ("x", "droop", *LOSSES):
+            valid, wanted = valid & (values >= 0), "a finite number, 0 or more"
+        problems.flag("VSC", table.index[~valid.all(axis=0)], f"{attr} must be {wanted}.")
+        if attr not in SERIES and attr in view.n.c.links.dynamic:
+            varying = view.n.c.links.dynamic[attr].columns.get_level_values(-1)
+            problems.flag(
+                "VSC", table.index.intersection(varying), f"{attr} cannot vary in time. Drop its series."
+            )
+    flat = (table.control_mode == "droop") & (table.droop == 0)
+    problems.flag("VSC", table.index[flat], "mode droop needs a droop above 0. For a fixed power use mode P.")
+
+
+def _check_references(grid: Grid, topology: Topology, problems: Problems) -> None:
+    for converters, slacks in fixed_twice(grid, topology.slacks):
+        if not len(converters):
+            continue
+        if grid.mode[converters[0]] == "E":
+            buses = listing(grid.buses[grid.dc_bus[converters]].unique())
+            message = (
+                f"the voltage of bus {buses} is fixed twice. Keep one converter in mode E, or use droop."
+            )
+        else:
+            buses = listing(grid.buses[np.r_[grid.ac_bus[converters], slacks]].unique())
+            also = ", as it is the slack" if len(slacks) else ""
+            message = f"the angle of bus {buses} is fixed twice{also}. Give the converter a reactance x."
+        problems.flag("VSC", grid.names[converters], message)
+    crossed = grid.v_min > grid.v_max
+    problems.flag("Bus", grid.buses[crossed], "v_mag_pu_min is above v_mag_pu_max. Correct the limits.")
+
+
+def check_dispatch(view: View, grid: Grid, topology: Topology, problems: Problems) -> None:
+    """Note the schedules, ratings and costs that cannot be dispatched."""
+    table = view.converters
+    names, scheduled = table.index, (table.control_mode == "P").to_numpy()
+    p_set, efficiency = view.series("Link", "p_set", names), view.series("Link", "efficiency", names)
+    capacity = view.capacity("Link", names, "_max")
+    lower, upper = (times(view.series("Link", attr, names), capacity) for attr in ("p_min_pu", "p_max_pu"))
+    # A converter that can be switched off or built smaller can run below its minimum.
+    lower = np.where(table.committable | table.p_nom_extendable, np.minimum(lower, 0), lower)
+    rules = {
+        "mode P needs a schedule in every snapshot. Set p_set.": scheduled & np.isnan(p_set),
+        "the schedule p_set is beyond the rating. Change it, or p_nom, p_min_pu or p_max_pu.": (
+            p_set > upper + 1e-9
+        )
+        | (p_set < lower - 1e-9),
+        "has both a loss curve and an efficiency other than 1. Keep one of them.": (efficiency != 1)
+        & (table[LOSSES] != 0).any(axis=1).to_numpy(),
+        "efficiency must be above 0 and at most 1.": ~((efficiency > 0) & (efficiency <= 1)),
+    }
+    for message, broken in rules.items():
+        problems.flag("VSC", names[broken.any(axis=0)], message)
+    unrated = np.isinf(table.p_nom) & ~table.p_nom_extendable & (table.loss_a > 0)
+    problems.flag(
+        "VSC", names[unrated], "loss_a is a share of p_nom, which is infinite. Give the real rating."
+    )
+
+    holding = grid.mode == "E"
+    v_set, bus = view.setpoint("v_set", grid.names[holding]), grid.dc_bus[holding]
+    outside = ((v_set < grid.v_min[bus]) | (v_set > grid.v_max[bus])).any(axis=0)
+    message = "v_set is outside the DC bus's v_mag_pu_min and v_mag_pu_max. Change one of them."
+    problems.flag("VSC", grid.names[holding][outside], message)
+    slacks = topology.slacks
+    message = "is its DC grid's slack, at 1 pu, which is outside its limits. Put a converter in mode E."
+    problems.flag("Bus", grid.buses[slacks[(grid.v_min[slacks] > 1) | (grid.v_max[slacks] < 1)]], message)
+
+    for c in DISPATCHED:
+        quadratic = view.series(c, "marginal_cost_quadratic")
+        broken = ~(np.isfinite(quadratic) & (quadratic >= 0)).all(axis=0)
+        problems.flag(
+            c, view.static(c).index[broken], "marginal_cost_quadratic must be finite, and 0 or more."
+        )

@@ -1,0 +1,156 @@
+"""The VSC component: its attribute table, and adding, removing and converting converters."""
+
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from .. import internals
+from ..core.grid import MODES
+from ..errors import InputError, Problems
+
+with (files(__package__) / "attributes.csv").open(encoding="utf-8") as _file:
+    ATTRIBUTES = pd.read_csv(_file, index_col=0, na_values="n/a")
+
+LOSSES = ["loss_a", "loss_b", "loss_c_rec", "loss_c_inv"]
+SERIES = ["v_set", "phi_set"]
+NUMBERS = [*SERIES, "p_ref", "droop", "x", *LOSSES]
+"""The numeric inputs that a Link does not have."""
+DEFAULTS: dict[str, Any] = {name: float(ATTRIBUTES.default[name]) for name in [*NUMBERS, "p_min_pu"]}
+DEFAULTS |= {name: ATTRIBUTES.default[name] for name in ("control_mode", "carrier")}
+
+STATION_LOSSES = dict(zip(LOSSES, (0.002625, 0.00165, 0.0042, 0.00628), strict=True))
+"""One station of the paper's Table 4, per unit of its 200 MW rating."""
+
+CABLE_LOSS = 0.034
+"""The share of the rating that 1000 km of cable lose at full load; docs/component.md derives it."""
+
+
+def modes(links: pd.DataFrame) -> pd.Series:
+    """Each Link's control mode in its usual spelling: empty for an ordinary Link, unchanged if unknown."""
+    given = links.get("control_mode", pd.Series("", links.index)).astype(object)
+    text = given.where(given.notna(), "").astype(str).str.strip()
+    return text.str.lower().map({mode.lower(): mode for mode in MODES}).fillna(text).astype(object)
+
+
+def converter_table(links: pd.DataFrame) -> pd.DataFrame:
+    """The converters among ``links``, with defaults for what is unset and NaN for what is no number."""
+    mode = modes(links)
+    table = links[mode != ""]
+    given = table.reindex(columns=NUMBERS).astype(object)
+    unset = given.isna() | (given == "")
+    numbers = {
+        name: pd.to_numeric(given[name], errors="coerce").astype(float).mask(unset[name], DEFAULTS[name])
+        for name in NUMBERS
+    }
+    return table.assign(control_mode=mode[mode != ""], **numbers)
+
+
+def add_converters(
+    n: pypsa.Network,
+    name: Any,
+    suffix: Any = "",
+    overwrite: bool = False,
+    return_names: bool | None = None,
+    **attributes: Any,
+) -> pd.Index | None:
+    """``n.add("VSC", ...)``: add Links that carry the converter attributes."""
+    names = internals.component_names(name, suffix)
+    attributes = DEFAULTS | attributes
+    _check_arguments(names, attributes, np.isscalar(name) and isinstance(suffix, str))
+    links = n.c.links
+    taken = names.intersection(links.static.index.get_level_values("name"))
+    if len(taken) and not overwrite:
+        problems = Problems()
+        problems.flag("VSC", taken, "a Link has this name already. Choose another, or pass overwrite=True.")
+        problems.raise_any()
+    # PyPSA drops a second series of an attribute that it does not know, so the first is set aside.
+    earlier = {attr: links.dynamic.pop(attr) for attr in SERIES if attr in links.dynamic}
+    ours = internals.silenced(
+        "pypsa.network.transform", lambda r: any(a in NUMBERS for a in tuple(r.args or ())[:1])
+    )
+    try:
+        with ours:
+            added = n.add("Link", name, suffix, overwrite, return_names, **attributes)
+        earlier = {attr: f.loc[:, ~f.columns.get_level_values(-1).isin(names)] for attr, f in earlier.items()}
+    finally:
+        for attr, frame in earlier.items():
+            links.dynamic[attr] = pd.concat([frame, links.dynamic.get(attr)], axis=1)
+    if "VSC" in set(links.static.carrier) and "VSC" not in n.c.carriers.names:
+        n.add("Carrier", "VSC")
+    return added
+
+
+def _check_arguments(names: pd.Index, attributes: dict[str, Any], single: bool) -> None:
+    """Refuse what could not be told from an unset attribute once it is stored."""
+    problems = Problems()
+    mode = pd.DataFrame({"control_mode": np.ravel(np.asarray(attributes["control_mode"], object))})
+    if (modes(mode) == "").any():
+        problems.flag("VSC", names, f"control_mode is empty. Use one of {', '.join(MODES)}.")
+    for attr in ["control_mode", *NUMBERS]:
+        value = attributes[attr]
+        if attr not in SERIES and np.ndim(value) > (0 if single else 1):
+            problems.flag("VSC", names, f"{attr} cannot vary in time. Give one value.")
+        elif attr in NUMBERS and np.any(pd.isna(value)):
+            problems.flag("VSC", names, f"{attr} is NaN. Give a finite number, or leave it out.")
+    for attr in attributes:
+        if attr.startswith("loss") and attr not in LOSSES:
+            problems.flag("VSC", names, f"there is no input {attr}. Use {', '.join(LOSSES)}.")
+    problems.raise_any()
+
+
+def remove_converters(n: pypsa.Network, name: Any, suffix: Any = "") -> None:
+    """``n.remove("VSC", ...)``."""
+    converters = converter_table(n.c.links.static).index.get_level_values("name")
+    problems = Problems()
+    unknown = internals.component_names(name, suffix).difference(converters)
+    problems.flag("VSC", unknown, "there is no such converter. See n.vsc.converters.")
+    problems.raise_any()
+    n.remove("Link", name, suffix)
+
+
+def from_links(n: pypsa.Network, names: Any, cable_loss: float, attributes: dict[str, Any]) -> pd.Index:
+    """Turn Links into converters in place; see `VscAccessor.from_links`."""
+    names = internals.component_names(names, "")
+    links = n.c.links
+    table = links.static[links.static.index.get_level_values("name").isin(names)].copy()
+    name = table.index.get_level_values("name")
+    carriers = n.c.buses.static.carrier.groupby(level="name").first()
+    ends = table.bus0.map(carriers) + "-" + table.bus1.map(carriers)
+    settable = ["control_mode", "p_set", "p_min_pu", *NUMBERS]
+
+    problems = Problems()
+    problems.flag("Link", names.difference(name), "there is no such Link.")
+    problems.flag("Link", name[modes(table) != ""].unique(), "is a converter already. Edit its attributes.")
+    electric = ends.isin(["AC-AC", "AC-DC", "DC-AC"])
+    problems.flag("Link", name[~electric].unique(), "a converter joins an AC bus to a DC or an AC bus.")
+    for source in (links.dynamic, links.piecewise):
+        varying = source.get("efficiency", pd.DataFrame()).columns
+        varying = varying.get_level_values("name") if len(varying) else varying
+        problems.flag(
+            "Link", names.intersection(varying), "has an efficiency series or curve. Remove it first."
+        )
+    problems.flag("Argument", [a for a in attributes if a not in settable], f"use {', '.join(settable)}.")
+    if not 0 <= cable_loss < np.inf:
+        problems.add(f"cable_loss={cable_loss!r}: use a finite share of 0 or more.")
+    problems.raise_any()
+
+    whole_link = (ends == "AC-AC").to_numpy()
+    values: dict[str, Any] = {attr: DEFAULTS[attr] for attr in ["control_mode", *NUMBERS]} | STATION_LOSSES
+    for attr, value in attributes.items():
+        try:
+            given = value.reindex(names) if isinstance(value, pd.Series) else pd.Series(value, names)
+        except ValueError as error:
+            raise InputError(f"{attr}: give one value, or one for each Link.") from error
+        values[attr] = given.reindex(name).to_numpy()
+    _check_arguments(names, values, single=False)
+    # A whole link has two stations, one rectifying and one inverting, and the cable between them.
+    both = values["loss_c_rec"] + values["loss_c_inv"] + cable_loss * table.length.to_numpy() / 1000
+    lumped = (2 * values["loss_a"], 2 * values["loss_b"], both, both)
+    values |= {attr: np.where(whole_link, v, values[attr]) for attr, v in zip(LOSSES, lumped, strict=True)}
+
+    changed = table.assign(efficiency=1.0, **values)
+    links.static = pd.concat([links.static.drop(table.index), changed]).reindex(links.static.index)
+    return names

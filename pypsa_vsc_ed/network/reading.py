@@ -1,0 +1,165 @@
+"""From a view of the network to the grid's plain arrays."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from ..core.arrays import Array, natural_rank
+from ..core.bgvsc import control_targets
+from ..core.grid import Grid
+from .component import LOSSES
+from .view import ONE_PORTS, View
+
+BRANCHES = ("Line", "Transformer")
+FLOWS = {"Line": "s", "Transformer": "s", "Link": "p"}
+"""The components that edges are made of, and the name of each one's flow variable."""
+
+
+@contextmanager
+def with_impedances(n: pypsa.Network) -> Iterator[None]:
+    """Bring per-unit values and standard types up to date for a while, leaving the user's tables alone."""
+    saved = {c.name: c.static for c in n.components[[*BRANCHES, "ShuntImpedance", "Link", "Store"]]}
+    try:
+        for name, table in saved.items():
+            n.c[name].static = table.copy()
+        n.calculate_dependent_values()
+        yield
+    finally:
+        for name, table in saved.items():
+            n.c[name].static = table
+
+
+def electric_buses(view: View) -> pd.DataFrame:
+    buses = view.static("Bus")
+    return buses[buses.carrier.isin(["AC", "DC"])]
+
+
+def read_grid(view: View) -> Grid:
+    """The grid, less any edge with an end that is not an AC or DC bus."""
+    buses = electric_buses(view)
+    is_dc = (buses.carrier == "DC").to_numpy()
+
+    def inside(table: pd.DataFrame) -> pd.DataFrame:
+        return table[table.bus0.isin(buses.index) & table.bus1.isin(buses.index)]
+
+    tables = {c: inside(view.static(c)) for c in BRANCHES} | {"Link": inside(view.converters)}
+    links = inside(view.static("Link")).drop(view.converters.index, errors="ignore")
+
+    def column(name: str, default: float | str) -> Array:
+        return np.concatenate(
+            [t[name].to_numpy() if name in t else [default] * len(t) for t in tables.values()]
+        )
+
+    bus0, bus1 = (buses.index.get_indexer(column(end, "")) for end in ("bus0", "bus1"))
+    component = np.repeat(list(tables), [len(table) for table in tables.values()])
+    converter = component == "Link"
+    r, x = column("r_pu_eff", 0.0).astype(float), column("x_pu_eff", 0.0).astype(float)
+    ac_voltage = buses.v_nom.to_numpy(float)[np.where(is_dc[bus0], bus1, bus0)]
+    names = np.concatenate([table.index.to_numpy(object) for table in tables.values()])
+    v_min, v_max = buses.v_mag_pu_min.to_numpy(float), buses.v_mag_pu_max.to_numpy(float)
+    return Grid(
+        buses=buses.index,
+        is_dc=is_dc,
+        slack_rank=_slack_rank(view, buses.index),
+        v_min=np.where(is_dc & (v_min > 0), v_min, -np.inf),  # PyPSA's default of 0 stands for no limit
+        v_max=np.where(is_dc & ~np.isnan(v_max), v_max, np.inf),
+        edges=pd.MultiIndex.from_arrays([component, names], names=["component", "name"]),
+        bus0=bus0,
+        bus1=bus1,
+        mode=np.where(converter, column("control_mode", ""), "").astype(str),
+        z=np.where(converter, column("x", 0.0).astype(float) / ac_voltage**2, np.where(is_dc[bus0], r, x)),
+        r=np.where(converter, 0.0, r),
+        droop=np.where(converter, column("droop", 0.0), 0.0).astype(float),
+        links=links.index,
+        link_bus0=buses.index.get_indexer(links.bus0),
+        link_bus1=buses.index.get_indexer(links.bus1),
+    )
+
+
+def _slack_rank(view: View, buses: pd.Index) -> Array:
+    """Buses by their largest generator, then the others. Names settle ties, so row order never matters."""
+    generators = view.static("Generator")
+    order = np.lexsort((natural_rank(generators.index), -generators.p_nom.to_numpy(float)))
+    bus = buses.get_indexer(generators.bus.to_numpy()[order])
+    rank = len(generators) + natural_rank(buses)
+    np.minimum.at(rank, bus[bus >= 0], np.flatnonzero(bus >= 0))
+    return rank
+
+
+def edge_series(view: View, grid: Grid, attr: str, default: float | None = None) -> Array:
+    """One attribute of lines, transformers and converters, by snapshot and edge."""
+    return np.hstack([view.series(c, attr, grid.names[grid.of(c)], default) for c in FLOWS])
+
+
+def edge_limits(view: View, grid: Grid, suffix: str = "_opt") -> tuple[Array, Array]:
+    """The lower and upper limit of each edge's flow. ``suffix`` picks an extendable edge's capacity."""
+    capacity = np.concatenate([view.capacity(c, grid.names[grid.of(c)], suffix) for c in FLOWS])
+    branch = edge_series(view, grid, "s_max_pu")
+    lower = np.where(grid.is_branch, -branch, edge_series(view, grid, "p_min_pu"))
+    upper = np.where(grid.is_branch, branch, edge_series(view, grid, "p_max_pu"))
+    return times(lower, capacity), times(upper, capacity)
+
+
+def times(per_unit: Array, capacity: Array) -> Array:
+    """The product, where none of an infinite capacity is nothing."""
+    return per_unit * np.where(per_unit == 0, 0.0, capacity)
+
+
+def read_targets(view: View, grid: Grid) -> Array:
+    """The right-hand sides of the control equations, by snapshot and controlled converter."""
+    names = grid.names[grid.is_controlled]
+    v_set, phi_set = view.setpoint("v_set", names), view.setpoint("phi_set", names)
+    return control_targets(grid, v_set, phi_set, view.converters.p_ref[names].to_numpy())
+
+
+def read_shifts(view: View, grid: Grid, attr: str = "phase_shift") -> Array:
+    """Phase shifts in radians, by snapshot and edge."""
+    shifts = np.zeros((len(view.rows), len(grid.edges)))
+    shifts[:, grid.of("Transformer")] = view.series("Transformer", attr, grid.names[grid.of("Transformer")])
+    return np.radians(shifts)
+
+
+def read_loss_coefficients(view: View, grid: Grid) -> tuple[Array, Array, Array, Array]:
+    """The converters' a, b, and c for negative and positive ``p0``, per unit of ``p_nom``.
+
+    An ``efficiency`` below 1 is a loss in proportion to the power, whichever way it flows.
+    """
+    names, forward = grid.names[~grid.is_branch], grid.rectifying[~grid.is_branch] > 0
+    a, b, rec, inv = view.converters.loc[names, LOSSES].to_numpy(float).T
+    return (
+        a,
+        b + 1 - view.series("Link", "efficiency", names),
+        np.where(forward, inv, rec),
+        np.where(forward, rec, inv),
+    )
+
+
+def sum_at(buses: pd.Index, at: pd.Series, values: Array) -> Array:
+    """Add up the components' columns of ``values`` by the bus that each is at."""
+    position = buses.get_indexer(at)
+    total = np.zeros((len(buses), len(values)))
+    np.add.at(total, position[position >= 0], values.T[position >= 0])
+    return total.T
+
+
+def injections(view: View, buses: pd.Index, components: tuple[str, ...] = ONE_PORTS) -> Array:
+    """What one-port components feed in, by snapshot and bus. A load counts negative."""
+    total = np.zeros((len(view.rows), len(buses)))
+    for c in components:
+        table = view.static(c)
+        total += sum_at(
+            buses, table.bus, view.series(c, "p_set" if c == "Load" else "p") * table.sign.to_numpy(float)
+        )
+    return total
+
+
+def port_injections(view: View, buses: pd.Index) -> Array:
+    """What Links and Processes feed in, by snapshot and bus."""
+    total = np.zeros((len(view.rows), len(buses)))
+    for c in ("Link", "Process"):
+        for port in view.n.c[c].ports if len(view.static(c)) else []:
+            total -= sum_at(buses, view.static(c)[f"bus{port}"], view.series(c, f"p{port}"))
+    return total

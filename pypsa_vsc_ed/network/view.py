@@ -1,0 +1,125 @@
+"""One scenario and one investment period of a network, read and written as plain tables and arrays."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from ..core.arrays import Array
+from .component import converter_table
+
+ONE_PORTS = ("Generator", "Load", "StorageUnit", "Store")
+NOMINAL = {"Line": "s_nom", "Transformer": "s_nom", "Store": "e_nom"}
+
+
+@dataclass(frozen=True)
+class View:
+    """The components that are active in one scenario and period, over some of that period's snapshots."""
+
+    n: pypsa.Network
+    rows: Array
+    """Positions in ``n.snapshots``."""
+    scenario: str | None = None
+    period: int | None = None
+    _tables: dict[str, pd.DataFrame] = field(default_factory=dict, repr=False)
+
+    @cached_property
+    def snapshots(self) -> pd.Index:
+        return self.n.snapshots[self.rows]
+
+    @cached_property
+    def hours(self) -> Array:
+        """The snapshots' weightings, which turn MW into MWh and prices into money."""
+        return self.n.snapshot_weightings.objective.to_numpy(float)[self.rows]
+
+    @cached_property
+    def probability(self) -> float:
+        return 1.0 if self.scenario is None else float(self.n.scenario_weightings.weight[self.scenario])
+
+    @cached_property
+    def converters(self) -> pd.DataFrame:
+        return converter_table(self.static("Link"))
+
+    def own(self, table: pd.DataFrame) -> pd.DataFrame:
+        """This scenario's rows of a static table."""
+        return table if self.scenario is None or table.empty else table.xs(self.scenario, level="scenario")
+
+    def static(self, component: str) -> pd.DataFrame:
+        if component not in self._tables:
+            c = self.n.c[component]
+            table = (
+                c.static[c.get_active_assets(self.period)]
+                if "active" in c.static and len(c.static)
+                else c.static
+            )
+            table = self.own(table)
+            self._tables[component] = (
+                table.set_axis(table.index.get_level_values(-1)) if table.empty else table
+            )
+        return self._tables[component]
+
+    def _columns(self, names: pd.Index) -> pd.Index:
+        return names if self.scenario is None else pd.MultiIndex.from_product([[self.scenario], names])
+
+    def series(self, component: str, attr: str, names: pd.Index | None = None, default: Any = None) -> Array:
+        """An attribute by snapshot and name: its series, else ``default``, else its static or default value."""
+        c, table = self.n.c[component], self.static(component)
+        names = table.index if names is None else names
+        if default is None and attr in table:
+            default = table[attr].reindex(names).to_numpy(float)
+        elif default is None:
+            default = c.defaults.default.get(attr, np.nan)
+        values = np.full((len(self.rows), len(names)), default, float)
+        frame = c.dynamic.get(attr)
+        if frame is not None and frame.shape[1] and len(names):
+            found = frame.columns.get_indexer(self._columns(names))
+            whole = frame.index.equals(self.n.snapshots)
+            part = frame.iloc[self.rows] if whole else frame.reindex(self.snapshots)
+            values[:, found >= 0] = part.iloc[:, found[found >= 0]].to_numpy(float)
+        return values
+
+    def setpoint(self, attr: str, names: pd.Index) -> Array:
+        """A converter attribute by snapshot and name."""
+        return self.series("Link", attr, names, self.converters[attr].reindex(names).to_numpy(float))
+
+    def capacity(self, component: str, names: pd.Index, suffix: str = "_opt") -> Array:
+        """The nominal capacity; for an extendable component, the attribute with this suffix."""
+        table, attr = self.static(component).loc[names], NOMINAL.get(component, "p_nom")
+        return np.where(table[f"{attr}_extendable"], table[attr + suffix], table[attr]).astype(float)
+
+    def write(self, component: str, attr: str, names: pd.Index, values: Array, fill: float = 0.0) -> None:
+        """Store a result, keeping other snapshots and names. What is new and not given becomes ``fill``."""
+        if not len(names):
+            return
+        c, columns = self.n.c[component], self._columns(names)
+        frame = c.dynamic.get(attr)
+        if frame is None or frame.empty:
+            frame = pd.DataFrame(index=self.n.snapshots, columns=c.static.index[:0], dtype=float)
+        kept = c.static.index[c.static.index.isin(columns) | c.static.index.isin(frame.columns)]
+        data = frame.reindex(index=self.n.snapshots, columns=kept, fill_value=fill).to_numpy(float, copy=True)
+        data[np.ix_(self.rows, kept.get_indexer(columns))] = values + 0.0
+        c.dynamic[attr] = pd.DataFrame(data, self.n.snapshots, kept, copy=False)
+
+
+def views(n: pypsa.Network, snapshots: pd.Index | None = None) -> list[View]:
+    """A view for each scenario and each period that has some of the snapshots."""
+    rows = np.arange(len(n.snapshots)) if snapshots is None else n.snapshots.get_indexer(snapshots)
+    parts: list[tuple[Any, Array]] = [(None, rows)]
+    if n.has_periods:
+        period = n.snapshots.get_level_values("period")[rows]
+        parts = [(p, rows[period == p]) for p in period.unique()]
+    scenarios = list(n.scenarios) if n.has_scenarios else [None]
+    return [View(n, part, scenario, p) for scenario in scenarios for p, part in parts]
+
+
+def stack(parts: list[View], tables: list[Any], by_snapshot: bool = True) -> Any:
+    """Join a table for each view, keeping scenarios and periods apart as outer levels of the index."""
+    levels = ["scenario"] * (parts[0].scenario is not None)
+    levels += ["period"] * (parts[0].period is not None and not by_snapshot)
+    if not levels:
+        return tables[0] if len(tables) == 1 else pd.concat(tables)
+    keys = [tuple(getattr(view, level) for level in levels) for view in parts]
+    return pd.concat([pd.concat({key: t}, names=levels) for key, t in zip(keys, tables, strict=True)])

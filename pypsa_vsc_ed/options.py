@@ -1,0 +1,45 @@
+"""The options of a dispatch."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any, Literal
+
+from .errors import Problems
+
+
+def is_count(value: Any) -> bool:
+    """Whether ``value`` is a whole number above zero."""
+    return isinstance(value, Integral) and is_positive(value)
+
+
+def is_positive(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < math.inf
+
+
+@dataclass(frozen=True)
+class Options:
+    """The fields of `VscEd`, which documents them."""
+
+    segments: int | None = None
+    tolerance: float = 0.01
+    formulation: Literal["auto", "ptdf", "sparse"] = "auto"
+    voll: float | None = None
+    physical_losses: bool = True
+
+    def __post_init__(self) -> None:
+        rules = {
+            "segments": (self.segments is None or is_count(self.segments), "None or a positive integer"),
+            "tolerance": (
+                is_positive(self.tolerance) and 1e-7 <= self.tolerance < 1,
+                "a number from 1e-7 to below 1",
+            ),
+            "formulation": (self.formulation in ("auto", "ptdf", "sparse"), "'auto', 'ptdf' or 'sparse'"),
+            "voll": (self.voll is None or is_positive(self.voll), "None or a finite price above 0"),
+            "physical_losses": (self.physical_losses in (True, False), "True or False"),
+        }
+        problems = Problems()
+        for name, (valid, remedy) in rules.items():
+            if not valid:
+                problems.add(f"Option {name}={getattr(self, name)!r}: use {remedy}.")
+        problems.raise_any()

@@ -1,0 +1,1 @@
+"""Storing a solution in the network, and reading it back."""

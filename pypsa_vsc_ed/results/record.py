@@ -1,0 +1,87 @@
+"""What a solve leaves in the network besides PyPSA's own results, and removing it again."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from ..errors import NoResultsError
+from ..options import Options
+
+KEY = "vsc_ed"
+FORMAT = 1
+
+_LIMITS = ("mu_lower", "mu_upper")
+SERIES = {
+    "Bus": ("unserved", "mu_v_lower", "mu_v_upper"),
+    "Line": ("loss", "marginal_loss", *_LIMITS),
+    "Transformer": ("loss", "marginal_loss", *_LIMITS),
+    "Link": ("loss", "marginal_loss", "phi", "mu_control", "mu_p_set", "quadratic_cost", *_LIMITS),
+    **dict.fromkeys(("Generator", "Process", "Store", "StorageUnit"), ("quadratic_cost",)),
+}
+"""The series that a plain ``n.optimize()`` would leave stale. ``unserved`` is NaN in unsolved snapshots."""
+
+
+def read_record(n: pypsa.Network) -> dict[str, Any]:
+    """``n.meta["vsc_ed"]``, or an empty one."""
+    record = n.meta.get(
+        KEY, {"format": FORMAT, "accuracy": [], "repaired": 0, "premium": 0.0, "priced": False}
+    )
+    if record["format"] > FORMAT:
+        raise NoResultsError(
+            f"These results are in format {record['format']}. Upgrade pypsa-vsc-ed to read them."
+        )
+    return record
+
+
+def add_to_record(n: pypsa.Network, accuracy: list[dict[str, Any]], repaired: int, premium: float) -> None:
+    """Count one more solve among those whose results are stored."""
+    record = read_record(n)
+    n.meta[KEY] = record | {
+        "accuracy": record["accuracy"] + [entry for entry in accuracy if entry not in record["accuracy"]],
+        "repaired": record["repaired"] + repaired,
+        "premium": record["premium"] + float(premium),
+        # PyPSA leaves a table of zeros out of a file, so this tells prices of zero from lost ones.
+        "priced": record["priced"] or bool(n.c.buses.dynamic["marginal_price"].to_numpy().any()),
+    }
+
+
+def accuracy_of(options: Options) -> dict[str, Any]:
+    return {"segments": options.segments and int(options.segments), "tolerance": float(options.tolerance)}
+
+
+def solved_rows(n: pypsa.Network) -> np.ndarray:
+    """Which of the network's snapshots hold results of ours."""
+    unserved = n.c.buses.dynamic.get("unserved")
+    if unserved is None or KEY not in n.meta:
+        return np.zeros(len(n.snapshots), bool)
+    return unserved.notna().any(axis=1).reindex(n.snapshots, fill_value=False).to_numpy(bool)
+
+
+def forget(n: pypsa.Network, snapshots: pd.Index) -> None:
+    """Remove our results for these snapshots, and every trace of them if no others are left."""
+    if KEY not in n.meta:
+        return
+    solved = solved_rows(n)
+    stale = solved & n.snapshots.isin(snapshots)
+    everything = not (solved & ~stale).any()
+    if not (stale.any() or everything):
+        return
+    for component, attrs in SERIES.items():
+        c = n.c[component]
+        for attr in [attr for attr in attrs if attr in c.dynamic]:
+            if not everything:
+                c.dynamic[attr] = c.dynamic[attr].copy()
+                c.dynamic[attr].iloc[stale] = c.defaults.default.get(attr, np.nan)
+            elif attr in c.defaults.index:
+                c.dynamic[attr] = c.dynamic[attr].iloc[:, :0]
+            else:
+                del c.dynamic[attr]
+    buses = n.c.buses
+    voltage = buses.dynamic["v_mag_pu"].copy()
+    on_dc = voltage.columns.isin(buses.static.index[buses.static.carrier == "DC"])
+    voltage.iloc[stale, on_dc] = 1.0
+    buses.dynamic["v_mag_pu"] = voltage.loc[:, ~on_dc] if everything else voltage
+    if everything:
+        del n.meta[KEY]

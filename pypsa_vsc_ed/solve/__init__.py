@@ -1,0 +1,1 @@
+"""Solving the stated problem. Everything here works on matrices."""

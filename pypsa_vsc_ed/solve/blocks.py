@@ -1,0 +1,83 @@
+"""Splitting a program into the parts that do not touch: dispatch zones, and snapshots that nothing couples."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..core.arrays import Array, components
+from ..core.curves import Curves
+from .program import Program
+
+BATCH = 600
+"""Small parts are solved together up to about this many rows, since a run has a fixed cost."""
+
+
+@dataclass(frozen=True)
+class Block:
+    """A program with its curves, and where its rows and columns are in the whole."""
+
+    program: Program
+    curves: Curves
+    last_resort: Array
+    """Per column: whether it is a virtual generator that stays off while the block is feasible without it."""
+    rows: Array
+    columns: Array
+
+
+@dataclass(frozen=True)
+class Part:
+    """The rows, columns and curves of a block that is yet to be cut out."""
+
+    rows: Array
+    columns: Array
+    curves: Array
+
+
+def find_parts(whole: Block) -> list[Part]:
+    """The connected parts of the matrix. A fixed variable, such as a schedule, connects nothing."""
+    program, curves = whole.program, whole.curves
+    n_rows, n_columns = program.matrix.shape
+    fixed = (program.lo == program.hi) & ~whole.last_resort
+    entries = program.matrix.tocoo()
+    tails = np.r_[entries.row, n_rows + curves.y, n_rows + curves.y[curves.scaled]]
+    heads = np.r_[entries.col, curves.x, curves.scale[curves.scaled]]
+    part = components(n_rows + n_columns, tails[~fixed[heads]], n_rows + heads[~fixed[heads]])
+
+    weight = np.bincount(np.r_[part[:n_rows], part[n_rows + curves.y]], minlength=part.max() + 1)
+    alone = (weight >= BATCH / 2) | (np.bincount(part[n_rows:], program.integer & ~fixed, len(weight)) > 0)
+    batch = np.where(alone, weight.sum() + np.arange(len(weight)), np.cumsum(weight * ~alone) // BATCH)
+    block = np.unique(batch, return_inverse=True)[1][part]
+
+    def members(labels: Array) -> list[Array]:
+        return np.split(
+            np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels, minlength=block.max() + 1))[:-1]
+        )
+
+    # A fixed column goes with each block that uses it.
+    loose = np.setdiff1d(np.arange(n_columns), heads)
+    pairs = np.unique(
+        np.r_[block[tails], block[n_rows + loose]].astype(np.int64) * n_columns + np.r_[heads, loose]
+    )
+    columns = [pairs[k] % n_columns for k in members(pairs // n_columns)]
+    parts = map(Part, members(block[:n_rows]), columns, members(block[n_rows + curves.y]))
+    return [part for part in parts if len(part.rows) or len(part.columns)]
+
+
+def cut(whole: Block, by_row: sp.csr_array, part: Part) -> Block:
+    """One part as a block of its own. ``by_row`` is the whole matrix."""
+    p, rows, curves = whole.program, part.rows, whole.curves.take(part.curves)
+    columns = np.union1d(part.columns, curves.y) if len(part.columns) else np.zeros(1, int)
+    taken = by_row[rows]
+    shape = (len(rows), len(columns))
+    matrix = sp.csr_array((taken.data, np.searchsorted(columns, taken.indices), taken.indptr), shape).tocsc()
+    vectors = (vector[columns] for vector in (p.cost, p.lo, p.hi, p.integer))
+    x, y, scale = (np.searchsorted(columns, v) for v in (curves.x, curves.y, curves.scale))
+    local = replace(curves, x=x, y=y, scale=np.where(curves.scaled, scale, -1))
+    return Block(
+        Program(matrix, p.row_lo[rows], p.row_hi[rows], *vectors),
+        local,
+        whole.last_resort[columns],
+        rows,
+        columns,
+    )

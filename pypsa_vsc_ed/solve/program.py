@@ -1,0 +1,170 @@
+"""A linear program as matrices, and the ways that it is made smaller or larger."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..core.arrays import Array, best_in_groups, picker
+from ..core.curves import Curves
+
+
+@dataclass(frozen=True)
+class Program:
+    """Minimise ``cost x + x hessian x / 2`` with ``row_lo <= matrix x <= row_hi`` and ``lo <= x <= hi``.
+
+    Duals follow HiGHS and linopy: a row's dual is the rise in cost when its bound rises by one.
+    """
+
+    matrix: sp.csc_array
+    row_lo: Array
+    row_hi: Array
+    cost: Array
+    lo: Array
+    hi: Array
+    integer: Array
+    hessian: sp.csc_array | None = None
+
+    def value(self, x: Array) -> float:
+        return float(self.cost @ x + (0 if self.hessian is None else x @ (self.hessian @ x) / 2))
+
+    def reduced_costs(self, x: Array, duals: Array) -> Array:
+        return self.cost + (0 if self.hessian is None else self.hessian @ x) - duals @ self.matrix
+
+    def relaxed(self) -> Self:
+        return replace(self, integer=np.zeros(len(self.cost), bool))
+
+    def fixed_at(self, x: Array) -> Self:
+        """The linear program that is left when the integers take their values in ``x``."""
+        lo, hi = (np.where(self.integer, x.round(), bound) for bound in (self.lo, self.hi))
+        return replace(self.relaxed(), lo=lo, hi=hi)
+
+    def with_columns(
+        self, matrix: sp.sparray, cost: Array, lo: Array, hi: Array, integer: bool = False
+    ) -> Self:
+        hessian = self.hessian
+        return replace(
+            self,
+            matrix=sp.hstack([self.matrix, matrix.tocsc()], format="csc"),
+            cost=np.r_[self.cost, cost],
+            lo=np.r_[self.lo, lo],
+            hi=np.r_[self.hi, hi],
+            integer=np.r_[self.integer, np.full(len(cost), integer)],
+            hessian=None
+            if hessian is None
+            else sp.block_diag([hessian, sp.csc_array((len(cost),) * 2)], "csc"),
+        )
+
+    def with_rows(self, matrix: sp.sparray, lo: Array, hi: Array) -> Self:
+        matrix = sp.vstack([self.matrix, matrix.tocsc()], format="csc")
+        return replace(self, matrix=matrix, row_lo=np.r_[self.row_lo, lo], row_hi=np.r_[self.row_hi, hi])
+
+
+@dataclass(frozen=True)
+class Basis:
+    """A simplex basis, in HiGHS's codes."""
+
+    columns: Array
+    rows: Array
+
+
+AT_LOWER, BASIC, AT_UPPER = 0, 1, 2
+
+
+@dataclass(frozen=True)
+class Run:
+    """One run of a solver. ``condition`` is one of linopy's termination conditions."""
+
+    condition: str
+    x: Array | None = None
+    duals: Array | None = None
+    basis: Basis | None = None
+    rough: bool = False
+    """Whether this is an interior point near the optimum, good only as a guide."""
+
+
+class Bounds:
+    """Turns rows with one variable, which is how PyPSA writes limits, into bounds, and their duals back."""
+
+    def __init__(self, program: Program, spare: Array) -> None:
+        """Rows on the ``spare`` columns stay rows."""
+        matrix = program.matrix.tocsr()
+        single = np.flatnonzero(np.diff(matrix.indptr) == 1)
+        single = single[~np.isin(matrix.indices[matrix.indptr[single]], spare)]
+        column, factor = matrix.indices[matrix.indptr[single]], matrix.data[matrix.indptr[single]]
+        low, high = np.sort([program.row_lo[single] / factor, program.row_hi[single] / factor], axis=0)
+        lo, hi = program.lo.copy(), program.hi.copy()
+        np.maximum.at(lo, column, low)
+        np.minimum.at(hi, column, high)
+        # Of several rows that bound a variable alike, an equality takes the dual.
+        self._sides = []
+        for sign, bound in ((1, low), (-1, high)):
+            best = best_in_groups(column, -sign * bound, low != high)
+            self._sides.append((sign, single[best], column[best], factor[best], bound[best]))
+        needed = np.isfinite(program.row_lo) | np.isfinite(program.row_hi)
+        needed[single] = False
+        self.rows = np.flatnonzero(needed)
+        self._size = len(needed)
+        row_lo, row_hi = program.row_lo[needed], program.row_hi[needed]
+        self.program = replace(
+            program, matrix=matrix[self.rows].tocsc(), row_lo=row_lo, row_hi=row_hi, lo=lo, hi=hi
+        )
+
+    def duals(self, kept: Array, x: Array, reduced_costs: Array) -> Array:
+        """The duals of all the original rows, from those of the kept ones."""
+        duals = np.zeros(self._size)
+        duals[self.rows] = kept
+        for sign, row, column, factor, bound in self._sides:
+            binding = (sign * reduced_costs[column] > 0) & np.isclose(x[column], bound, rtol=1e-5, atol=1e-6)
+            duals[row[binding]] = (reduced_costs[column] / factor)[binding]
+        return duals
+
+
+def with_curves(program: Program, curves: Curves, nudge: float) -> Program:
+    """Append the curves' columns, a row that ties them to each ``x``, and a row for each scale.
+
+    ``y`` needs no row: its column is fixed at the curve's offset, and each segment carries its share.
+    """
+    columns, size = curves.columns, len(program.cost)
+    y = curves.y[columns.owner]
+    lo, hi = program.lo.copy(), program.hi.copy()
+    lo[curves.y] = hi[curves.y] = columns.offset
+    tied = np.r_[curves.x, curves.scale[curves.scaled]]
+    ties = picker(columns.owner, len(tied), -columns.cx)
+    if curves.scaled.any():
+        scale_row = len(curves) + np.cumsum(curves.scaled) - 1
+        ties += picker(scale_row[columns.owner], len(tied), -1.0 * curves.scaled[columns.owner])
+    shares = program.matrix[:, y]
+    shares.data *= np.repeat(columns.cy, np.diff(shares.indptr))
+    cost = (program.cost[y] + nudge * curves.nudge[columns.owner]) * columns.cy
+    grown = replace(program, lo=lo, hi=hi).with_rows(
+        picker(tied, size), np.zeros(len(tied)), np.zeros(len(tied))
+    )
+    return grown.with_columns(sp.vstack([shares, ties.T], format="csc"), cost, columns.lower, columns.upper)
+
+
+def in_order(expanded: Program, curves: Curves, which: Array) -> Program:
+    """Add binaries so that the chosen curves fill from left to right, which makes them exact."""
+    columns, size = curves.columns, len(expanded.cost)
+    first = size - len(columns.owner)
+    reach = np.zeros(len(curves))
+    np.maximum.at(reach, curves.owner, np.abs(curves.knots))
+    far = np.where(which[columns.owner], 4 * reach[columns.owner], np.inf)
+    lower = np.where(np.isinf(columns.lower), -far, columns.lower)
+    upper = np.where(np.isinf(columns.upper), far, columns.upper)
+    left = np.flatnonzero(which[columns.owner[1:]] & (np.diff(columns.owner) == 0))
+    count, width = len(left), upper - lower
+
+    # A binary at 1 says that the segment on its left is full, and at 0 that the one on its right is empty.
+    def rows(segment: Array) -> sp.csr_array:
+        total = size + count
+        return picker(first + segment, total) - picker(size + np.arange(count), total, width[segment])
+
+    bounded = replace(expanded, lo=np.r_[expanded.lo[:first], lower], hi=np.r_[expanded.hi[:first], upper])
+    unused = sp.csc_array((len(expanded.row_lo), count))
+    return (
+        bounded.with_columns(unused, np.zeros(count), np.zeros(count), np.ones(count), integer=True)
+        .with_rows(rows(left), lower[left], np.full(count, np.inf))
+        .with_rows(rows(left + 1), np.full(count, -np.inf), lower[left + 1])
+    )
