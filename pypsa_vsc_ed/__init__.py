@@ -1,10 +1,36 @@
+"""Economic dispatch of VSC-HVDC grids in PyPSA.
+
+Importing the package adds the component type "VSC" and the accessor ``n.vsc``.
+"""
+
+# ruff: noqa: E402
+from importlib.metadata import version
+
 from . import internals
 
 internals.check_compatibility()
-from . import cases
-from .hook import VscEd, vsc_ed
-from .network import component
-from .results.record import forget
 
-internals.install_component(component.ATTRIBUTES, component.add_converters, component.remove_converters)
-internals.install_solve(forget)
+from . import cases
+from .accessor import VscAccessor
+from .errors import DispatchError, InputError, NoResultsError
+from .files.contracts import read_contracts
+from .files.matacdc import read_matacdc
+from .hook import VscEd, vsc_ed
+from .network import component as _component
+from .results.record import forget as _forget
+
+internals.install_component(_component.ATTRIBUTES, _component.add_converters, _component.remove_converters)
+internals.install_solve(_forget)
+internals.install_accessor(VscAccessor)
+
+__version__ = version("pypsa-vsc-ed")
+__all__ = [
+    "DispatchError",
+    "InputError",
+    "NoResultsError",
+    "VscEd",
+    "cases",
+    "read_contracts",
+    "read_matacdc",
+    "vsc_ed",
+]

@@ -192,8 +192,10 @@ def is_multi_invest(n: pypsa.Network) -> bool:
     return bool(n._multi_invest)
 
 
-def set_objective(n: pypsa.Network, value: float) -> None:
-    n._objective, n._objective_constant, n._model = value, 0.0, None
+def set_objective(n: pypsa.Network, value: float, multi_invest: bool) -> None:
+    """Mark the network as solved without a model of its own."""
+    n._objective, n._objective_constant, n._model, n._optimize_window = value, 0.0, None, None
+    n._multi_invest = int(multi_invest)
 
 
 def component_names(name: Any, suffix: Any) -> pd.Index:

@@ -39,7 +39,7 @@ def repair(
     above = excess(curves, u, s, y)
     slack = curves.adaptive * tolerance / 4 * s * curves.quadratic(u)
     astray = curves.pinned & ~curves.held & (-above > noise + slack)
-    off = astray | (~curves.pinned & (above > noise) & (worth <= WORTHLESS))
+    off = astray | (~curves.pinned & (above > noise) & (worth <= WORTHLESS + 2 * curves.nudge))
     if not off.any():
         return curves, off
     moves = curves.moves + off

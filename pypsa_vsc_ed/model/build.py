@@ -77,7 +77,7 @@ def build(n: pypsa.Network, options: Options) -> Statement:
         zones = len(stage.topology.zones)
         group = groups + zones * np.arange(len(sheet.steps))[:, None] + stage.topology.zone[stage.grid.bus1]
         groups += zones * len(sheet.steps)
-        nudge = 1e-3 * piecewise.typical_price(stage.view) * objective_weights(stage.view)[:, None]
+        nudge = 2e-4 * piecewise.typical_price(stage.view) * stage.view.weights[:, None]
         parts.append(piecewise.loss_curves(sheet, stage, layouts[-1].flow, options.segments, group, nudge))
     losses, loss_names = piecewise.define_values(
         m, Curves.join(parts), {f"{c}-{v}": f"{c}-loss" for c, v in FLOWS.items()}
@@ -185,16 +185,6 @@ def define_loss_loads(sheet: Sheet, layout: Layout, balance: Balance) -> None:
     balance.add(layout.balance, loss_labels(sheet, layout.grid), layout.grid.loss_share, -1.0)
 
 
-def period_weight(view: View) -> float:
-    counts = view.period is not None and internals.is_multi_invest(view.n)
-    return float(view.n.investment_period_weightings.objective[view.period]) if counts else 1.0
-
-
-def objective_weights(view: View) -> Array:
-    """What a cost per hour in each snapshot counts for in the expected cost."""
-    return view.hours * period_weight(view) * view.probability
-
-
 def last_resort_price(n: pypsa.Network) -> float:
     """1000, or ten times the dearest generator's marginal cost at full output if that is more."""
     generators = n.c.generators
@@ -218,7 +208,7 @@ def define_unserved_cost(n: pypsa.Network, layouts: list[Layout], options: Optio
     labels, coeffs = [], []
     for layout in layouts:
         view = layout.view(n)
-        cost = np.repeat(price * view.hours * period_weight(view), layout.unserved.shape[1])
+        cost = np.repeat(price * view.hours * view.period_weight, layout.unserved.shape[1])
         labels.append(layout.unserved.ravel())
         coeffs.append((1 - averse) * view.probability * cost)
         if n.risk_preference:

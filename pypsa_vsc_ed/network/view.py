@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from .. import internals
 from ..core.arrays import Array
 from .component import converter_table
 
@@ -38,6 +39,16 @@ class View:
     @cached_property
     def probability(self) -> float:
         return 1.0 if self.scenario is None else float(self.n.scenario_weightings.weight[self.scenario])
+
+    @cached_property
+    def period_weight(self) -> float:
+        counts = self.period is not None and internals.is_multi_invest(self.n)
+        return float(self.n.investment_period_weightings.objective[self.period]) if counts else 1.0
+
+    @cached_property
+    def weights(self) -> Array:
+        """What a cost per hour in each snapshot counts for in the objective."""
+        return self.hours * self.period_weight * self.probability
 
     @cached_property
     def converters(self) -> pd.DataFrame:
@@ -115,11 +126,19 @@ def views(n: pypsa.Network, snapshots: pd.Index | None = None) -> list[View]:
     return [View(n, part, scenario, p) for scenario in scenarios for p, part in parts]
 
 
-def stack(parts: list[View], tables: list[Any], by_snapshot: bool = True) -> Any:
-    """Join a table for each view, keeping scenarios and periods apart as outer levels of the index."""
-    levels = ["scenario"] * (parts[0].scenario is not None)
-    levels += ["period"] * (parts[0].period is not None and not by_snapshot)
-    if not levels:
-        return tables[0] if len(tables) == 1 else pd.concat(tables)
-    keys = [tuple(getattr(view, level) for level in levels) for view in parts]
-    return pd.concat([pd.concat({key: t}, names=levels) for key, t in zip(keys, tables, strict=True)])
+def stack_series(parts: list[View], tables: list[pd.DataFrame]) -> pd.DataFrame:
+    """Join tables that have a row per snapshot. As in PyPSA, scenarios are an outer level of the columns."""
+    joined = {
+        scenario: pd.concat([t for view, t in zip(parts, tables, strict=True) if view.scenario == scenario])
+        for scenario in dict.fromkeys(view.scenario for view in parts)
+    }
+    return joined[None] if None in joined else pd.concat(joined, axis=1, names=["scenario"])
+
+
+def stack_static(
+    parts: list[View], tables: list[Any], levels: tuple[str, ...] = ("scenario", "period")
+) -> Any:
+    """Join other tables, keeping scenarios and periods apart as outer levels of the index."""
+    names = [level for level in levels if getattr(parts[0], level) is not None]
+    keys = [tuple(getattr(view, level) for level in names) for view in parts]
+    return pd.concat(tables, keys=keys, names=names) if names else pd.concat(tables)

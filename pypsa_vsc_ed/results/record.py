@@ -83,5 +83,9 @@ def forget(n: pypsa.Network, snapshots: pd.Index) -> None:
     on_dc = voltage.columns.isin(buses.static.index[buses.static.carrier == "DC"])
     voltage.iloc[stale, on_dc] = 1.0
     buses.dynamic["v_mag_pu"] = voltage.loc[:, ~on_dc] if everything else voltage
+    # A plain solve with integers has no prices to put in the place of ours.
+    prices = buses.dynamic["marginal_price"].copy()
+    prices.iloc[stale] = 0.0
+    buses.dynamic["marginal_price"] = prices
     if everything:
         del n.meta[KEY]

@@ -7,7 +7,7 @@ import pandas as pd
 import pypsa
 
 from ..core.arrays import Array
-from ..model.build import Layout, Statement, loss_labels, period_weight
+from ..model.build import Layout, Statement, loss_labels
 from ..model.linear import Sheet
 from ..model.solving import Solved
 from ..network.checks import DISPATCHED
@@ -66,7 +66,7 @@ def _store_potentials(sheet: Sheet, layout: Layout, solved: Solved) -> None:
 def _store_buses(sheet: Sheet, layout: Layout, solved: Solved) -> None:
     view = sheet.view
     buses, loads = view.static("Bus").index, view.static("Load").index
-    weights = (view.hours * period_weight(view))[:, None]
+    weights = (view.hours * view.period_weight)[:, None]
     prices = view.series("Bus", "marginal_price")
     view.write(
         "Bus",

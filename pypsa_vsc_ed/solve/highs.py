@@ -19,6 +19,8 @@ LARGE = 5000
 """Rows from which an interior point is a quicker start than none."""
 HUGE = 20000
 """Rows from which an interior point is a quicker start than a basis that is far off."""
+FAR = 2000
+"""Simplex steps after which a basis counts as far off."""
 
 _STATUS = highspy.HighsModelStatus
 _CONDITIONS = {
@@ -83,14 +85,20 @@ class Highs:
             _set_basis(highs, basis)
         elif inner is not None:
             highs.crossover(_complementary(program, *inner))
+        capped = (
+            basis is not None
+            and self.prefers_rough(program)
+            and "simplex_iteration_limit" not in self.options
+        )
+        if capped:
+            highs.setOptionValue("simplex_iteration_limit", FAR)
         highs.run()
-        if (
-            highs.getModelStatus() not in _CONDITIONS
-            or highs.getModelStatus() == _STATUS.kUnboundedOrInfeasible
-        ):
-            highs = self._load(
-                program, limit
-            )  # a start can be singular, and presolve can leave the verdict open
+        status = highs.getModelStatus()
+        if capped and status == _STATUS.kIterationLimit:
+            return self.run(program)
+        if status not in _CONDITIONS or status == _STATUS.kUnboundedOrInfeasible:
+            # A start can be singular, and presolve can leave the verdict open.
+            highs = self._load(program, limit)
             highs.setOptionValue("presolve", "on" if basis is not None or inner is not None else "off")
             highs.run()
         condition, info = _CONDITIONS.get(highs.getModelStatus(), "unknown"), highs.getInfo()
@@ -109,6 +117,7 @@ class Highs:
         # Devex pricing starts from a given basis for free; steepest edge first solves once for each row.
         defaults = {
             "simplex_dual_edge_weight_strategy": 1,
+            "simplex_strategy": 0,  # the primal method, when only costs have changed
             "time_limit": min(self.deadline - time.monotonic(), limit),
         }
         for name, value in (

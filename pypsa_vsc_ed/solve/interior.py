@@ -95,7 +95,7 @@ def _follow_path(
     free, toward = np.flatnonzero(~bounded.any(axis=0)), side * bounded
     inset = np.minimum((hi - lo) / 2, 100)
     x, y = np.clip(0, lo + inset, hi - inset), np.zeros(len(rhs))
-    price = np.median(np.abs(cost[cost != 0])) if cost.any() else 1.0
+    price = cost @ cost / np.abs(cost).sum() if cost.any() else 1.0
     room = np.where(bounded, [x - lo, hi - x], 1.0)
     z = bounded * 30 * price / room
     errors, best = [], None
@@ -111,7 +111,7 @@ def _follow_path(
         primal, dual = rhs - newton.matrix @ x, cost - newton.transpose @ y - z[0] + z[1]
         slackness = room * z
         total = slackness.sum()
-        residuals = (np.abs(primal).max() / (1 + np.abs(rhs).max()), np.abs(dual).max() / np.abs(cost).max())
+        residuals = (np.abs(primal).max() / (1 + np.abs(rhs).max()), np.abs(dual).max() / price)
         errors.append(max(total / (price + abs(cost @ x)), max(residuals) / 100))
         if errors[-1] <= min(errors):
             best = x, y

@@ -17,6 +17,8 @@ from .program import Basis, Program, Run, in_order, with_curves
 
 ROUNDS = 80
 ROUGH_ROUNDS = 6
+SAME_COST = 1e-6
+"""The share by which a nudged solution may cost more than the true optimum and still stand for it."""
 EXACT_SECONDS = 300
 """How long HiGHS may spend on one run with binaries for the repair."""
 INFEASIBLE = ("infeasible", "infeasible_or_unbounded")
@@ -80,13 +82,14 @@ class Search:
             self._last = point
         return point
 
-    def _improve(self, point: Point, physical: bool) -> tuple[Curves, Array]:
+    def _improve(self, point: Point, physical: bool, nudge: float) -> tuple[Curves, Array]:
         """Better curves for this point, and which of them changed."""
         curves, tolerance = point.curves, self.options.tolerance
         off = np.zeros(len(curves), bool)
         if physical:
             noise = 1e-2 if point.run.rough else OFF_CURVE
-            curves, off = repair(curves, point.u, point.s, point.y, point.worth, tolerance, noise)
+            worth = point.worth + nudge * curves.nudge
+            curves, off = repair(curves, point.u, point.s, point.y, worth, tolerance, noise)
         curves, coarse = refine(curves, point.u, point.s, tolerance)
         return curves, off | coarse
 
@@ -94,7 +97,7 @@ class Search:
         """Bring the curves near their final form with cheap, rough solutions."""
         for _ in range(ROUGH_ROUNDS):
             point = self.run(program, curves, float(physical), rough=True)
-            curves, changed = self._improve(point, physical)
+            curves, changed = self._improve(point, physical, float(physical))
             if changed.mean() < 0.01 or not point.run.rough:
                 break
         return curves
@@ -112,16 +115,20 @@ class Search:
         nudged = bool(nudge)
         for _ in range(ROUNDS):
             point = self.run(program, curves, nudge)
-            better, changed = self._improve(point, physical)
+            better, changed = self._improve(point, physical, nudge)
             if not nudged and (better.pinned & (np.abs(point.worth) < curves.nudge)).any():
                 nudge, nudged = 1.0, True
                 continue
             if nudge and not changed.any():
                 true = self.run(program, curves)
-                better, changed = self._improve(true, physical)
-                if changed.any() and true.cost >= point.cost - 1e-9 * (1 + abs(point.cost)):
+                changed = self._improve(true, physical, 0.0)[1]
+                if changed.any() and true.cost >= point.cost - SAME_COST * (1 + abs(point.cost)):
                     return replace(point, duals=true.duals)  # both are optimal, so the duals fit either
-                point, nudge = true, nudge / 10
+                if not changed.any():
+                    return true
+                nudge /= 4
+                self._last = point
+                continue
             if not changed.any():
                 return point
             curves = better

@@ -1,0 +1,86 @@
+"""Moving power between buses that have different slacks, and the marginal losses of doing so."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import null_space, pinv
+
+from .arrays import Array, picker
+from .bgvsc import Bgvsc
+
+
+class Transfer:
+    """The flows that injections cause when steerable elements carry each slack's share onwards.
+
+    BGVSC sends an injection to a slack. From there it is passed on by the ``steered`` edges and by the
+    ordinary Links, with the least sum of squares, so that parallel ones share it equally. With
+    ``by_targets``, what they cannot pass on is moved by changing control targets. Elements are the grid's
+    edges and then its ordinary Links.
+    """
+
+    def __init__(self, bgvsc: Bgvsc, slacks: Array, steered: Array, by_targets: bool) -> None:
+        grid = bgvsc.grid
+        self._bgvsc, self._slacks, self._edges = bgvsc, slacks, len(grid.edges)
+        self._controls, size = int(grid.is_controlled.sum()), len(grid.buses)
+        elements = np.r_[np.flatnonzero(steered), self._edges + np.arange(len(grid.links))]
+        ends = [np.r_[grid.bus0, grid.link_bus0][elements], np.r_[grid.bus1, grid.link_bus1][elements]]
+        flows, left = self._to_slacks((picker(ends[1], size) - picker(ends[0], size)).toarray())
+        flows[np.arange(len(elements)), elements] = 1.0
+        self._steered, self._left = flows, left
+        self._route = pinv(left, atol=1e-9) if len(left) else np.zeros((len(slacks), 0))
+        self._moves = flows
+        if by_targets and self._controls:
+            moved, moved_left = self._to_slacks(np.zeros((self._controls, size)), np.eye(self._controls))
+            unit = np.maximum(np.abs(moved).max(axis=1, keepdims=True), 1.0)
+            moved, moved_left = moved / unit, moved_left / unit
+            stuck = np.eye(len(slacks)) - self._route @ left
+            by_target = stuck @ pinv(moved_left @ stuck, atol=1e-9)
+            self._route = np.hstack([(np.eye(len(slacks)) - by_target @ moved_left) @ self._route, by_target])
+            self._moves, left = np.vstack([flows, moved]), np.vstack([left, moved_left])
+        self._passed = self._route @ left
+
+    def _to_slacks(self, injection: Array, target: Array | None = None) -> tuple[Array, Array]:
+        """The flows by BGVSC alone, and what is left over at each slack."""
+        grid, count = self._bgvsc.grid, len(injection)
+        target = np.zeros((count, self._controls)) if target is None else target
+        flows = self._bgvsc.state(injection, target, np.zeros((count, self._edges)))[1]
+        left = (injection - flows @ grid.incidence)[:, self._slacks]
+        return np.hstack([flows, np.zeros((count, len(grid.links)))]), left
+
+    def flows(self, injection: Array) -> tuple[Array, Array]:
+        """The elements' flows for each row of injections, and what nothing can carry away from each slack."""
+        flows, left = self._to_slacks(injection)
+        return flows - left @ self._route @ self._moves, left - left @ self._passed
+
+    def circulations(self) -> Array:
+        """Rows of flows that the steerable elements can add without changing any injection."""
+        if not len(self._left):
+            return self._steered
+        return null_space(np.round(self._left.T, 9), rcond=1e-7).T @ self._steered
+
+    def response(self, weights: Array) -> Array:
+        """How each row's weighted sum of flows rises with the injection at each bus."""
+        at_slacks = weights @ self._moves.T @ self._route.T
+        through = at_slacks @ self._bgvsc.grid.incidence[:, self._slacks].T
+        response = self._bgvsc.flow_factors(weights[:, : self._edges] + through).injection
+        response[:, self._slacks] -= at_slacks
+        return response
+
+
+def marginal_losses(
+    transfer: Transfer, slope: Array, share: sp.sparray, zone: Array, reference: Array
+) -> Array:
+    """The rise in all losses for one more MW of load at each bus, supplied from its zone's reference.
+
+    ``slope`` is each element's marginal loss, ``share`` says where its loss falls, and ``reference`` has
+    weights that sum to 1 in each zone. A loss is itself a load that causes losses, hence the iteration.
+    """
+    members = picker(zone, zone.max() + 1)
+    factor = np.zeros(reference.shape)
+    for _ in range(500):
+        response = transfer.response(slope * ((1 + factor) @ share.T))
+        previous, factor = factor, ((response * reference) @ members)[:, zone] - response
+        if np.abs(factor - previous).max(initial=0) < 1e-12:
+            return factor
+    raise ValueError(
+        "Marginal losses are near or above 100 %, so loss factors mean nothing. Check r and v_nom."
+    )

@@ -1,0 +1,1 @@
+"""Reading the files that users bring: MATPOWER and MatACDC cases, and contracts."""

@@ -1,0 +1,138 @@
+"""A table of contracts, tied to a network's buses, zones and snapshots."""
+
+import logging
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from ..core.arrays import Array, picker
+from ..core.settlement import Portfolio
+from ..errors import InputError, Problems, listing
+from ..files.contracts import Contracts, Names, load_contracts
+from ..network.stage import Stage
+from .prices import Groups, average, bus_weights, check_weights, members
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Book:
+    """The contracts in one stage. Each node is a bus or a group of buses."""
+
+    stage: Stage
+    index: pd.Index
+    portfolio: Portfolio
+    nodes: pd.Index
+    matrix: sp.csr_array
+    """Buses by nodes."""
+    weights: str
+
+    def at_nodes(self, values: Array) -> Array:
+        """From values by snapshot and bus to values by snapshot and node."""
+        if self.matrix.nnz == len(self.nodes):
+            return values[:, self.matrix.tocsc().indices]
+        return average(values, bus_weights(self.stage, self.weights), self.matrix)
+
+
+def open_books(
+    stages: list[Stage], contracts: Contracts, quantities: pd.DataFrame | None, groups: Groups, weights: str
+) -> list[Book]:
+    """Read and check the contracts, and tie them to each stage."""
+    check_weights(weights)
+    places = [_places(stage, groups) for stage in stages]
+    table, rows = load_contracts(contracts, known=[name for names, _ in places for name in names])
+    problems = Problems()
+    profile, hourly = _profiles(table, rows, quantities, problems)
+    books = []
+    for stage, (names, matrix) in zip(stages, places, strict=True):
+        lookup, period = Names(names), "" if stage.view.period is None else f" in period {stage.view.period}"
+        ends = [lookup.find(table[end], rows, f"{end}{period}", problems) for end in ("source", "sink")]
+        used, position = np.unique(np.r_[ends[0], ends[1]], return_inverse=True)
+        clock, start, end = _times(stage.view.snapshots, stage.view.n.snapshots, table, rows, problems)
+        own = hourly.reindex(stage.view.snapshots).to_numpy(float).T
+        bad = ~np.isfinite(own).all(axis=1)
+        problems.flag(
+            "quantities of contract", hourly.columns[bad], "give a number for every snapshot of the network."
+        )
+        option = (table.kind == "option").to_numpy()
+        negative = np.where(profile >= 0, np.r_[(own < 0).any(axis=1), False][profile], table.p < 0)
+        for row in rows[option & negative]:
+            problems.add(f"{row}: an option's quantity is negative. Swap source and sink.")
+        source, sink = position.reshape(2, -1)
+        p, price = np.nan_to_num(table.p.to_numpy(float)), table.price.to_numpy(float)
+        portfolio = Portfolio(source, sink, p, price, option, start, end, clock, profile, own)
+        books.append(Book(stage, table.index, portfolio, names[used], matrix[:, used], weights))
+    problems.raise_any()
+    _report_idle(books)
+    return books
+
+
+def _places(stage: Stage, groups: Groups) -> tuple[pd.Index, sp.csr_array]:
+    """Everything that a contract can name: buses, dispatch zones and the user's groups."""
+    buses = stage.grid.buses
+    parts = [(buses, picker(np.arange(len(buses)), len(buses))), members(stage, None)]
+    parts += [] if groups is None else [members(stage, groups)]
+    names = pd.Index([str(name) for part, _ in parts for name in part], dtype=object)
+    return names, sp.hstack([matrix for _, matrix in parts], format="csr")
+
+
+def _profiles(
+    table: pd.DataFrame, rows: Array, quantities: pd.DataFrame | None, problems: Problems
+) -> tuple[Array, pd.DataFrame]:
+    """Each contract's column in the hourly quantities, or -1."""
+    hourly = pd.DataFrame() if quantities is None else quantities
+    if not isinstance(hourly, pd.DataFrame) or not (hourly.columns.is_unique and hourly.index.is_unique):
+        raise InputError(
+            "quantities must be a DataFrame with one row per snapshot and one column per contract."
+        )
+    labels, columns = (
+        pd.Index(list(map(str, index)), dtype=object) for index in (table.index, hourly.columns)
+    )
+    profile = columns.get_indexer(labels)
+    problems.flag("quantities of contract", columns.difference(labels), "there is no such contract.")
+    for row in rows[(profile < 0) & table.p.isna().to_numpy()]:
+        problems.add(f"{row}: p is empty. Give the MW, or a column in quantities.")
+    return profile, hourly
+
+
+def _times(
+    snapshots: pd.Index, every: pd.Index, table: pd.DataFrame, rows: Array, problems: Problems
+) -> tuple[Array, Array, Array]:
+    """The snapshots' times and the contracts' first and last, as numbers on one scale."""
+    steps, labels = snapshots.get_level_values(-1), every.get_level_values(-1).unique()
+    dated, numbered = isinstance(steps, pd.DatetimeIndex), pd.api.types.is_numeric_dtype(steps)
+
+    def number(value: Any) -> float:
+        if dated:
+            return value.value // 1000 if isinstance(value, pd.Timestamp) else np.nan
+        if numbered:
+            return value if isinstance(value, int | float) else np.nan
+        return labels.get_loc(value) if value in labels else np.nan
+
+    bounds = []
+    for column, default in (("start", -np.inf), ("end", np.inf)):
+        values = np.array([default if pd.isna(v) else number(v) for v in table[column].astype(object)], float)
+        for row, value in zip(rows[np.isnan(values)], table[column][np.isnan(values)], strict=True):
+            problems.add(f"{row}: {column} '{value}' is not like the snapshots, such as '{steps[0]}'.")
+        bounds.append(values)
+    for row in rows[bounds[0] > bounds[1]]:
+        problems.add(f"{row}: end is before start.")
+    clock = steps.as_unit("us").asi8 if dated else steps if numbered else labels.get_indexer(steps)
+    return np.asarray(clock, float), bounds[0], bounds[1]
+
+
+def _report_idle(books: list[Book]) -> None:
+    n = books[0].stage.view.n
+    clock = np.sort(np.concatenate([book.portfolio.clock for book in books]))
+    portfolio = books[0].portfolio
+    idle = np.searchsorted(clock, portfolio.start) == np.searchsorted(clock, portfolio.end, "right")
+    if idle.any():
+        logger.warning("Contracts %s run in none of the snapshots.", listing(books[0].index[idle]))
+    covered = len(np.unique(np.concatenate([book.stage.view.rows for book in books])))
+    if covered < len(n.snapshots):
+        logger.warning(
+            "Only %d of the network's %d snapshots have results and count.", covered, len(n.snapshots)
+        )

@@ -1,0 +1,129 @@
+"""Settling contracts, and the system operator's account that pays for the FTRs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from ..core import settlement
+from ..core.arrays import Array
+from ..errors import InputError
+from ..files.contracts import Contracts
+from ..network.reading import edge_series, injections, port_injections
+from ..network.stage import Stage
+from ..network.view import stack_static
+from .components import market_stages, split_prices
+from .portfolio import Book, open_books
+from .prices import Groups, money_prices, nodal_prices, priced_stages
+
+
+@dataclass(frozen=True)
+class Terms:
+    """How contracts are settled; see `VscAccessor.settle`."""
+
+    ftr_on: str = "lmp"
+    reference: str | None = None
+    quantities: pd.DataFrame | None = None
+    groups: Groups = None
+    weights: str = "load"
+    pro_rata: bool = False
+
+    def __post_init__(self) -> None:
+        if self.ftr_on not in ("lmp", "congestion"):
+            raise InputError(f"ftr_on={self.ftr_on!r}: use 'lmp' or 'congestion'.")
+        if self.ftr_on == "lmp" and self.reference is not None:
+            raise InputError("reference matters only with ftr_on='congestion'. Leave it out.")
+
+    @property
+    def sources(self) -> list[str]:
+        """The parts of the surplus that the FTRs' price differences collect."""
+        if self.ftr_on == "lmp":
+            return ["congestion_rent", "loss_surplus", "scheduled_rent"]
+        return ["congestion_rent"] if self.reference is None else ["congestion_rent", "scheduled_rent"]
+
+    def funds(self, account: dict[str, float]) -> float:
+        return sum(account[item] for item in self.sources)
+
+
+def _payments(book: Book, terms: Terms, per_snapshot: bool) -> Array:
+    def by_node(prices: Array) -> Array:
+        return np.ascontiguousarray(money_prices(book.stage, book.at_nodes(prices), book.nodes).T)
+
+    lmp = by_node(nodal_prices(book.stage))
+    basis = lmp if terms.ftr_on == "lmp" else by_node(split_prices(book.stage, terms.reference)["congestion"])
+    return settlement.payments(book.portfolio, book.stage.view.hours, lmp, basis, per_snapshot)
+
+
+def settle(n: pypsa.Network, contracts: Contracts, terms: Terms, per_snapshot: bool) -> pd.DataFrame:
+    stages = market_stages(n) if terms.pro_rata or terms.ftr_on == "congestion" else priced_stages(n)
+    tables = []
+    for book in open_books(stages, contracts, terms.quantities, terms.groups, terms.weights):
+        a, b, c, d = _payments(book, terms, per_snapshot)
+        if terms.pro_rata:
+            d = d * settlement.pro_rata(d.sum(axis=1), terms.funds(_surplus(book.stage)))[:, None]
+        columns = {name: v.T.ravel() + 0.0 for name, v in settlement.with_totals(a, b, c, d).items()}
+        index = book.index
+        if per_snapshot:
+            steps = book.stage.view.snapshots.get_level_values(-1)
+            index = pd.MultiIndex.from_product(
+                [steps, index.to_flat_index()], names=[steps.name, index.name or "contract"]
+            )
+        tables.append(pd.DataFrame(columns, index))
+    return stack_static([stage.view for stage in stages], tables)
+
+
+def _surplus(stage: Stage) -> dict[str, float]:
+    """The account from the buses' side, and its surplus once more from the side of the branches."""
+    view, grid = stage.view, stage.grid
+    value = money_prices(stage, nodal_prices(stage), grid.buses) * view.hours[:, None]
+
+    def receipts(*components: str) -> float:
+        return (value * injections(view, grid.buses, components)).sum()
+
+    def rents(p0: Array, p1: Array, bus0: Array, bus1: Array) -> Array:
+        return -(value[:, bus0] * p0 + value[:, bus1] * p1).sum(axis=0)
+
+    p0, p1, slope = (edge_series(view, grid, attr) for attr in ("p0", "p1", "marginal_loss"))
+    rent = rents(p0, p1, grid.bus0, grid.bus1)
+    link_rent = rents(
+        *(view.series("Link", p, grid.links) for p in ("p0", "p1")), grid.link_bus0, grid.link_bus1
+    ).sum()
+    flow, scheduled = np.where(grid.is_branch, (p0 - p1) / 2, p0), grid.mode == "P"
+    # Prices charge each MW the marginal loss, which is more than the loss that it causes on average.
+    from_losses = ((value @ grid.loss_share.T) * (slope * flow - p0 - p1)).sum(axis=0)[~scheduled].sum()
+
+    paid = {
+        "generator_receipts": receipts("Generator"),
+        "storage_receipts": receipts("StorageUnit", "Store"),
+        "unserved_receipts": (value * view.series("Bus", "unserved", grid.buses)).sum(),
+        "other_receipts": (value * port_injections(view, grid.buses)).sum()
+        - rent[~grid.is_branch].sum()
+        - link_rent,
+    }
+    return {
+        "load_payments": -receipts("Load"),
+        **paid,
+        "surplus": -receipts("Load") - sum(paid.values()),
+        "congestion_rent": rent[~scheduled].sum() + link_rent - from_losses,
+        "loss_surplus": from_losses,
+        "scheduled_rent": rent[scheduled].sum(),
+    }
+
+
+def account(n: pypsa.Network, contracts: Contracts | None, terms: Terms) -> pd.Series:
+    stages = market_stages(n)
+    accounts = list(map(_surplus, stages))
+    books = (
+        []
+        if contracts is None
+        else open_books(stages, contracts, terms.quantities, terms.groups, terms.weights)
+    )
+    for book, items in zip(books, accounts, strict=False):
+        allocations, funds = _payments(book, terms, False)[3, :, 0], terms.funds(items)
+        payout = (allocations * (settlement.pro_rata(allocations, funds) if terms.pro_rata else 1)).sum()
+        items |= {"ftr_obligations": allocations.sum(), "ftr_funds": funds}
+        items |= {"funding_ratio": settlement.funding_ratio(allocations, funds), "ftr_payout": payout}
+        items |= {"balance": items["surplus"] - payout}
+    tables = [pd.Series(items, name="account").rename_axis("item") + 0.0 for items in accounts]
+    return stack_static([stage.view for stage in stages], tables)

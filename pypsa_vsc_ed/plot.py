@@ -1,0 +1,314 @@
+"""Plots. Each draws on the axes that it is given, or on new ones, and returns them."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pypsa
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch, Polygon
+from shapely import MultiLineString, MultiPoint
+
+from .core.arrays import Array
+from .errors import InputError, NoResultsError
+from .files.contracts import Contracts
+from .market import settle
+from .market.components import PARTS, market_stages, split_prices
+from .market.prices import nodal_prices
+from .network.reading import edge_limits, edge_series, read_loss_coefficients
+from .network.stage import Stage, read_stages
+from .results.record import read_record, solved_rows
+from .results.tables import solved_stages
+
+MARKERS = {"free": "o", "P": "s", "E": "^", "phi": "D", "droop": "v"}
+AC, DC, CONVERTER, FULL = "0.45", "#009e73", "#0072b2", "#d55e00"
+LABELLED = 60
+"""Up to this many buses or contracts are named one by one."""
+
+
+def _axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
+    return plt.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
+
+
+def _moment(stages: list[Stage], snapshot: Any, scenario: str | None) -> tuple[Stage, int]:
+    """The stage and the row of a snapshot; by default the first of the first scenario."""
+    for stage in stages:
+        row = 0 if snapshot is None else stage.view.snapshots.get_indexer([snapshot])[0]
+        if row >= 0 and scenario in (None, stage.view.scenario):
+            return stage, row
+    raise InputError(f"There is nothing to show for snapshot {snapshot!r} and scenario {scenario!r}.")
+
+
+def _title(what: str, stage: Stage, row: int) -> str:
+    parts = [
+        what,
+        stage.view.snapshots[row] if len(stage.view.n.snapshots) > 1 else None,
+        stage.view.scenario,
+    ]
+    return ", ".join(str(part) for part in parts if part is not None)
+
+
+def _positions(stage: Stage, bus0: Array, bus1: Array) -> tuple[Array, bool]:
+    """Where to draw each bus, and whether that is on a map. Buses at (0, 0) have no coordinates."""
+    xy = stage.view.static("Bus").loc[stage.grid.buses, ["x", "y"]].fillna(0.0).to_numpy(float, copy=True)
+    placed = xy.any(axis=1)
+    graph = nx.Graph(zip(bus0.tolist(), bus1.tolist(), strict=True))
+    graph.add_nodes_from(range(len(xy)))
+    if placed.sum() < 2:
+        first = [min(part) for part in nx.connected_components(graph)]
+        nx.add_path(graph, first, weight=1.5)
+        layout = nx.kamada_kawai_layout(graph) if len(xy) <= 400 else nx.spring_layout(graph, seed=0)
+        xy = np.array([layout[bus] for bus in range(len(xy))])
+        return (xy - xy.mean(axis=0)) @ np.linalg.eigh(xy.T @ xy)[1][:, ::-1], False  # long side across
+    if (~placed).sum() > 1 or not (xy.min(axis=0) < 0).all():
+        # A bus without coordinates goes next to its nearest neighbour that has some.
+        step = 0.03 * np.ptp(xy[placed], axis=0).max()
+        paths = nx.multi_source_dijkstra_path(graph, set(np.flatnonzero(placed).tolist()))
+        for bus in np.flatnonzero(~placed):
+            path = paths.get(bus, [np.flatnonzero(placed)[0], bus])
+            xy[bus] = xy[path[0]] + step * (len(path) - 1) * np.array([np.cos(2.4 * bus), np.sin(2.4 * bus)])
+    return xy, True
+
+
+class Plots:
+    """``n.vsc.plot``. Calling it draws the network."""
+
+    def __init__(self, n: pypsa.Network) -> None:
+        self._n = n
+
+    def __call__(self, ax: Axes | None = None, **kwargs: Any) -> Axes:
+        return self.network(ax, **kwargs)
+
+    def network(self, ax: Axes | None = None, *, snapshot: Any = None, scenario: str | None = None) -> Axes:
+        """The AC/DC grid with its zones and converters and, once solved, its flows and prices."""
+        solved = solved_rows(self._n).any()
+        stage, row = _moment(solved_stages(self._n) if solved else read_stages(self._n), snapshot, scenario)
+        view, grid = stage.view, stage.grid
+        bus0, bus1 = np.r_[grid.bus0, grid.link_bus0], np.r_[grid.bus1, grid.link_bus1]
+        xy, on_map = _positions(stage, bus0, bus1)
+        small = len(xy) <= LABELLED
+        ax = _axes(ax, (9, 9) if on_map else (11, 6.5))
+        legend = _draw_zones(ax, stage, xy)
+
+        mode = np.r_[grid.mode, np.full(len(grid.links), "Link")]
+        colour = np.where(mode != "", CONVERTER, np.where(grid.is_dc[bus0], DC, AC)).astype(object)
+        kinds = {"AC branch": AC, "DC line": DC, "converter or Link": CONVERTER}
+        width, middle = np.full(len(mode), 1.2), (xy[bus0] + xy[bus1]) / 2
+        if solved:
+            p0, p1 = (edge_series(view, grid, attr)[row] for attr in ("p0", "p1"))
+            flow = np.where(grid.is_branch, (p0 - p1) / 2, p0)
+            lower, upper = (limit[row] for limit in edge_limits(view, grid))
+            colour[: len(flow)][(np.abs(flow) > 1e-3) & ((flow > upper - 1e-3) | (flow < lower + 1e-3))] = (
+                FULL
+            )
+            kinds["at its limit"] = FULL
+            flow = np.r_[flow, view.series("Link", "p0", grid.links)[row]]
+            largest = max(np.abs(flow).max(initial=0), 1e-9)
+            width = 0.5 + 4.5 * np.abs(flow) / largest
+            _draw_arrows(
+                ax,
+                xy[bus0],
+                xy[bus1],
+                flow * (np.abs(flow) > (0.005 if small else 0.25) * largest),
+                colour,
+                small,
+            )
+            legend.append(Line2D([], [], color=AC, lw=5, label=f"{largest:,.0f} MW"))
+        ax.add_collection(
+            LineCollection(
+                list(np.stack([xy[bus0], xy[bus1]], axis=1)), colors=list(colour), linewidths=width, zorder=2
+            )
+        )
+        legend += [
+            Line2D([], [], color=c, lw=2, label=label) for label, c in kinds.items() if (colour == c).any()
+        ]
+        for name in [name for name in MARKERS if (mode == name).any()]:
+            style = {
+                "marker": MARKERS[name],
+                "s": 70,
+                "facecolor": "white",
+                "edgecolor": CONVERTER,
+                "linewidth": 1.8,
+            }
+            legend.append(ax.scatter(*middle[mode == name].T, zorder=5, label=f"mode {name}", **style))
+
+        dots = {
+            "s": 130 if small else 22,
+            "zorder": 4,
+            "edgecolor": "white",
+            "linewidth": 0.8 if small else 0.3,
+        }
+        if solved:
+            points = ax.scatter(*xy.T, c=nodal_prices(stage)[row], cmap="viridis", **dots)
+            ax.figure.colorbar(points, ax=ax, label="LMP per MWh", shrink=0.6, pad=0.01)
+        else:
+            ax.scatter(*xy.T, c=list(np.where(grid.is_dc, DC, AC)), **dots)
+        for name, point in zip(grid.buses if small else [], xy, strict=False):
+            ax.annotate(name, point, (6, 6), textcoords="offset points", fontsize=8, zorder=6)
+        geographic = on_map and np.abs(xy[:, 1]).max() < 85 and np.abs(xy[:, 0]).max() <= 180
+        ax.set_aspect(1 / np.cos(np.radians(xy[:, 1].mean())) if geographic else 1)
+        ax.legend(
+            handles=legend, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=5, frameon=False, fontsize=9
+        )
+        ax.set_title(_title("Flows and prices" if solved else "AC/DC grid", stage, row))
+        ax.autoscale_view()
+        ax.set_axis_off()
+        return ax
+
+    def price_components(
+        self,
+        ax: Axes | None = None,
+        *,
+        snapshot: Any = None,
+        scenario: str | None = None,
+        reference: str | None = None,
+    ) -> Axes:
+        """Each bus's LMP, reached from the energy price by its loss and congestion parts."""
+        stage, row = _moment(market_stages(self._n), snapshot, scenario)
+        parts = split_prices(stage, reference)
+        price = nodal_prices(stage)[row]
+        order = np.lexsort((price, stage.topology.zone))
+        energy, loss, congestion = (parts[name][row, order] for name in PARTS)
+        ax, at, small = _axes(ax, (10, 4.5)), np.arange(len(order)), len(order) <= LABELLED
+        width = 0.8 if small else 1.0
+        ax.use_sticky_edges = False
+        ax.bar(at, congestion, width, energy + loss * (loss * congestion > 0), color=FULL, label="congestion")
+        ax.bar(at, loss, width, energy, color="#56b4e9", label="loss")
+        ax.hlines(energy, at - 0.5, at + 0.5, color="0.3", label="energy")
+        ax.plot(at, price[order], "k.", markersize=7 if small else 1.5, label="LMP")
+        ax.set_xticks(at if small else [], stage.grid.buses[order] if small else [], rotation=90)
+        ax.set(
+            xlabel="Bus, by zone and price",
+            ylabel="Price per MWh",
+            title=_title("Price components", stage, row),
+        )
+        ax.legend(ncols=4, frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.18))
+        return ax
+
+    def loss_curve(self, converter: str, ax: Axes | None = None, *, scenario: str | None = None) -> Axes:
+        """A converter's quadratic loss curve, the segments that stand for it, and its operating points."""
+        solved = solved_rows(self._n).any()
+        stages = solved_stages(self._n) if solved else read_stages(self._n)
+        stages = [
+            s for s in stages if converter in s.view.converters.index and scenario in (None, s.view.scenario)
+        ]
+        if not stages:
+            raise InputError(f"There is no active converter '{converter}'. See n.vsc.converters.")
+        view, grid, name = stages[0].view, stages[0].grid, pd.Index([converter])
+        k = grid.names[~grid.is_branch].get_loc(converter)
+        a, b, c_neg, c_pos = (np.atleast_2d(v)[0, k] for v in read_loss_coefficients(view, grid))
+        size = view.capacity("Link", name)[0]
+        if not 0 < size < np.inf:
+            raise NoResultsError(
+                f"Converter '{converter}' has a rating of {size:g} MW, so it has no curve to draw."
+            )
+
+        def curve(p: Array) -> Array:
+            return a * size + b * np.abs(p) + np.where(p < 0, c_neg, c_pos) * p**2 / size
+
+        ax, p = _axes(ax, (7, 4.5)), np.linspace(-size, size, 401)
+        ax.plot(p, curve(p), color="0.3", lw=1, label="quadratic curve", zorder=3)
+        if solved:
+            p0, loss, slope = (
+                np.concatenate([s.view.series("Link", v, name)[:, 0] for s in stages])
+                for v in ("p0", "loss", "marginal_loss")
+            )
+            segments = read_record(self._n)["accuracy"][-1]["segments"]
+            if segments:
+                ends, label = np.linspace(-size, size, 2 * segments + 1), "segments"
+            else:
+                # Placed breakpoints are not stored, but a segment ends where its line meets the curve.
+                c = np.maximum(np.where(p0 < 0, c_neg, c_pos) / size, 1e-12)
+                centre = (slope - b * np.where(p0 < 0, -1, 1)) / (2 * c)
+                half = np.sqrt(np.maximum((p0 - centre) ** 2 + (loss - curve(p0)) / c, 0))
+                ends = np.clip(
+                    np.c_[centre - half, centre + half, np.full(len(p0), np.nan)], -size, size
+                ).ravel()
+                label = "segments in use"
+            ax.plot(ends, curve(ends), "|-", color=CONVERTER, lw=2.5, alpha=0.6, markersize=10, label=label)
+            ax.plot(p0, loss, "o", color=FULL, label="operating points", zorder=4)
+        sides = ("inverting", "rectifying")[:: int(grid.rectifying[~grid.is_branch][k])]
+        ax.set(
+            xlabel=f"p0 in MW ({sides[0]} left, {sides[1]} right)",
+            ylabel="Loss in MW",
+            title=f"Loss curve of {converter}",
+        )
+        ax.set_ylim(bottom=0)
+        ax.legend(frameon=False)
+        return ax
+
+    def ftr_funding(self, contracts: Contracts, ax: Axes | None = None, **terms: Any) -> Axes:
+        """FTR payments beside the funds that are to cover them. ``terms`` are those of ``n.vsc.settle``."""
+        account = settle.account(self._n, contracts, settle.Terms(**terms))
+        owed = settle.settle(
+            self._n, contracts, settle.Terms(**terms | {"pro_rata": False}), False
+        ).ftr_payment
+        if account.index.nlevels > 1:
+            raise InputError(
+                "Funds are kept apart by scenario and period. Plot one: n.get_scenario(name), or n.copy(investment_periods=[...])."
+            )
+        counted = {item.replace("_", " "): account[item] for item in settle.Terms(**terms).sources}
+        largest = owed.iloc[np.argsort(-owed.abs().to_numpy(), kind="stable")]
+        paid = [(f"FTR {name}", value) for name, value in largest.iloc[:12].items()]
+        paid += [(f"{len(owed) - 12} other FTRs", largest.iloc[12:].sum())] * (len(owed) > 12)
+        bars = [(*item, DC) for item in counted.items() if item[1]] + [
+            ("All funds", account.ftr_funds, "#005a41")
+        ]
+        bars += [("All FTR payments", account.ftr_obligations, "#8a3b00")] + [(*item, FULL) for item in paid]
+        labels, values, colours = zip(*bars, strict=True)
+        ax = _axes(ax, (8, 1.5 + 0.32 * len(bars)))
+        ax.use_sticky_edges = False
+        digits = 0 if np.abs(values).max() >= 1000 else 2
+        ax.bar_label(
+            ax.barh(range(len(bars)), values, color=colours, tick_label=labels),
+            fmt=f"{{:,.{digits}f}}",
+            padding=3,
+            fontsize=9,
+        )
+        ax.axvline(0, color="0.3", lw=0.8)
+        ax.margins(x=0.15, y=0.02)
+        ax.invert_yaxis()
+        ax.set(
+            xlabel="Money over all snapshots",
+            title=f"FTR payments against the funds (funding ratio {account.funding_ratio:.2f})",
+        )
+        return ax
+
+
+def _draw_zones(ax: Axes, stage: Stage, xy: Array) -> list[Any]:
+    """Shade each zone around its buses and edges, unless there is only one."""
+    grid, zone, names = stage.grid, stage.topology.zone, stage.topology.zones
+    reach, legend = 0.022 * np.ptp(xy, axis=0).max(), []
+    for k, name in enumerate(names if len(names) > 1 else []):
+        inside = (zone[grid.bus0] == k) & (zone[grid.bus1] == k)
+        lines = MultiLineString(list(np.stack([xy[grid.bus0[inside]], xy[grid.bus1[inside]]], axis=1)))
+        area = MultiPoint(xy[zone == k]).buffer(reach).union(lines.buffer(reach))
+        colour = plt.get_cmap("Set2")(k % 8)
+        for part in getattr(area, "geoms", [area]):
+            ax.add_patch(Polygon(part.exterior.coords, facecolor=colour, alpha=0.3, zorder=1))
+        legend += [Patch(facecolor=colour, alpha=0.3, label=name)] * (len(names) <= 8)
+    return legend
+
+
+def _draw_arrows(ax: Axes, start: Array, end: Array, flow: Array, colour: Array, small: bool) -> None:
+    shown = (flow != 0) & (start != end).any(axis=1)
+    way = ((end - start) * np.sign(flow)[:, None])[shown]
+    at, unit = (start + end)[shown] / 2 + 0.25 * way, way / np.linalg.norm(way, axis=1, keepdims=True)
+    size = 0.15 if small else 0.11
+    heads = {"headwidth": 9, "headlength": 10, "headaxislength": 9, "width": size / 10, "minlength": 0}
+    ax.quiver(
+        *at.T,
+        *unit.T,
+        color=list(colour[shown]),
+        angles="xy",
+        units="inches",
+        scale_units="inches",
+        scale=1 / size,
+        pivot="mid",
+        zorder=3,
+        **heads,
+    )

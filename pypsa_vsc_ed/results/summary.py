@@ -1,0 +1,35 @@
+"""The few lines that ``n.vsc`` prints."""
+
+import pypsa
+
+from ..errors import InputError, NoResultsError
+from ..network.component import converter_table
+from ..network.reading import edge_series
+from . import tables
+from .audit import audit
+from .record import read_record
+
+
+def summary(n: pypsa.Network) -> dict[str, str]:
+    """Energy is summed over the solved snapshots, and weighted over scenarios."""
+    modes = converter_table(n.c.links.static).control_mode.groupby(level="name").first().value_counts()
+    lines = {"Converters": ", ".join(f"{count} {mode}" for mode, count in modes.items()) or "none"}
+    try:
+        lines["Zones"] = str(tables.zones(n, None, None).nunique())
+        stages = tables.solved_stages(n)
+    except InputError as error:
+        return lines | {"Input": str(error)}
+    except NoResultsError as error:
+        return lines | {"Results": str(error)}
+    hours = [stage.view.hours * stage.view.probability for stage in stages]
+    lost = sum(
+        h @ edge_series(s.view, s.grid, "loss").sum(axis=1) for h, s in zip(hours, stages, strict=True)
+    )
+    short = sum(h @ s.view.series("Bus", "unserved").sum(axis=1) for h, s in zip(hours, stages, strict=True))
+    lines["Snapshots"] = f"{len({row for s in stages for row in s.view.rows})} of {len(n.snapshots)} solved"
+    lines |= {"Losses": f"{lost:,.2f} MWh", "Unserved": f"{short:,.2f} MWh"}
+    record, checked = read_record(n), audit(n)
+    if record["repaired"]:
+        lines["Repair"] = f"{record['repaired']} losses, cost {record['premium']:,.2f} above the plain LP's"
+    failed = ", ".join(checked.table.index[~checked.table.ok])
+    return lines | {"Audit": "passed" if checked.ok else f"FAILED: {failed}"}

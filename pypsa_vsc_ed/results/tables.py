@@ -1,0 +1,163 @@
+"""Zones, BGVSC, PTDFs, losses and costs as labelled tables."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from ..core.arrays import Array, picker
+from ..errors import InputError, NoResultsError, Problems
+from ..network.checks import DISPATCHED
+from ..network.reading import edge_series, sum_at
+from ..network.stage import Stage, read_stages
+from ..network.view import View, stack_series, stack_static
+from .record import read_record, solved_rows
+
+SOLVE = "Call n.optimize(extra_functionality=vsc_ed)."
+
+
+def solved_stages(n: pypsa.Network) -> list[Stage]:
+    """The stages, over the snapshots that hold our results."""
+    read_record(n)
+    rows = solved_rows(n)
+    if not rows.any():
+        raise NoResultsError(f"The network has no dispatch results. {SOLVE}")
+    stages = read_stages(n, n.snapshots[rows])
+    for stage in stages:
+        p0, p1, loss = (edge_series(stage.view, stage.grid, attr) for attr in ("p0", "p1", "loss"))
+        if not np.allclose(p0 + p1, loss, atol=1e-4):
+            raise NoResultsError(
+                f"The network was changed, or solved without vsc_ed, since its dispatch. {SOLVE}"
+            )
+    return stages
+
+
+def chosen_stages(n: pypsa.Network, period: int | None, scenario: str | None) -> list[Stage]:
+    stages = [
+        s for s in read_stages(n) if period in (None, s.view.period) and scenario in (None, s.view.scenario)
+    ]
+    if not stages:
+        raise InputError(f"The network has no period {period!r} with scenario {scenario!r}.")
+    return stages
+
+
+def one_stage(n: pypsa.Network, period: int | None, scenario: str | None) -> Stage:
+    first, *others = chosen_stages(n, period, scenario)
+    if others:
+        raise InputError("The grid can differ by investment period and scenario. Pass period= and scenario=.")
+    return first
+
+
+def zone_of_bus(stage: Stage) -> pd.Series:
+    return pd.Series(stage.topology.zones[stage.topology.zone], stage.grid.buses, name="zone")
+
+
+def zones(n: pypsa.Network, period: int | None, scenario: str | None) -> pd.Series:
+    stages = chosen_stages(n, period, scenario)
+    open_levels = tuple(
+        level for level, given in (("scenario", scenario), ("period", period)) if given is None
+    )
+    return stack_static([stage.view for stage in stages], list(map(zone_of_bus, stages)), open_levels)
+
+
+def ptdf(stage: Stage, branches: Iterable[Any] | None) -> pd.DataFrame:
+    grid = stage.grid
+    rows = np.arange(len(grid.edges)) if branches is None else _edge_positions(grid.edges, branches)
+    factors = stage.bgvsc.flow_factors(picker(rows, len(grid.edges))).injection
+    return pd.DataFrame(factors + 0.0, grid.edges[rows], grid.buses)
+
+
+def _edge_positions(edges: pd.MultiIndex, branches: Iterable[Any]) -> Array:
+    """Each of ``branches`` is (component, name), or a name that only one component has."""
+    single = isinstance(branches, str) or (isinstance(branches, tuple) and branches in edges)
+    known: dict[Any, list[int]] = {}
+    for position, (component, name) in enumerate(edges):
+        for key in (name, (component, name), *[("VSC", name)] * (component == "Link")):
+            known.setdefault(key, []).append(position)
+    wanted = [branches] if single else list(branches)
+    problems = Problems()
+    problems.flag(
+        "Branch", [b for b in wanted if b not in known], "is no active line, transformer or converter."
+    )
+    problems.flag(
+        "Branch", [b for b in wanted if len(known.get(b, [])) > 1], "is ambiguous. Give (component, name)."
+    )
+    problems.raise_any()
+    return np.array([known[branch][0] for branch in wanted], int)
+
+
+def losses(n: pypsa.Network) -> pd.DataFrame:
+    stages = solved_stages(n)
+    tables = [
+        pd.DataFrame(edge_series(s.view, s.grid, "loss"), s.view.snapshots, s.grid.edges) for s in stages
+    ]
+    return stack_series([stage.view for stage in stages], tables).fillna(0.0)
+
+
+def _by_zone(stage: Stage, by_bus: Array) -> Array:
+    return by_bus @ picker(stage.topology.zone, len(stage.topology.zones))
+
+
+def unserved(n: pypsa.Network) -> pd.DataFrame:
+    stages = solved_stages(n)
+    tables = [
+        pd.DataFrame(
+            _by_zone(s, s.view.series("Bus", "unserved", s.grid.buses)), s.view.snapshots, s.topology.zones
+        )
+        for s in stages
+    ]
+    return stack_series([stage.view for stage in stages], tables).fillna(0.0)
+
+
+def costs(n: pypsa.Network) -> pd.DataFrame:
+    stages = solved_stages(n)
+    return stack_static([stage.view for stage in stages], list(map(_zone_costs, stages)))
+
+
+def _zone_costs(stage: Stage) -> pd.DataFrame:
+    view, grid, zone = stage.view, stage.grid, stage.topology.zone
+    price = np.nan_to_num(view.series("Bus", "marginal_price", grid.buses)) / view.probability
+    production = np.zeros((1, len(grid.buses)))
+    for c in DISPATCHED:
+        table = view.static(c)
+        production += sum_at(
+            grid.buses, table["bus" if "bus" in table else "bus0"], _operating_cost(view, c)[None]
+        )
+
+    crossing = (grid.mode == "P") & (zone[grid.bus0] != zone[grid.bus1])
+    flow = edge_series(view, grid, "p0")[:, crossing]
+    received = sum(
+        np.maximum(sign * flow, 0) @ picker(end[crossing], len(grid.buses))
+        for sign, end in ((1, grid.bus1), (-1, grid.bus0))
+    )
+    columns = {
+        "production": production[0],
+        # A virtual generator that runs is marginal, so the price at its bus is its own.
+        "unserved": view.hours @ (view.series("Bus", "unserved", grid.buses) * price),
+        "scheduled_imports": view.hours @ (received * price),
+    }
+    return pd.DataFrame({name: _by_zone(stage, v) for name, v in columns.items()}, stage.topology.zones)
+
+
+def _operating_cost(view: View, c: str) -> Array:
+    """Each component's operating cost over the snapshots."""
+    table = view.static(c)
+
+    def get(attr: str) -> Array:
+        return np.nan_to_num(view.series(c, attr))
+
+    curves = view.n.c[c].piecewise.get("marginal_cost", pd.DataFrame()).columns
+    piecewise = table.index.isin(curves.get_level_values(0) if len(curves) else [])
+    hourly = np.where(piecewise, get("marginal_cost_piecewise_opt"), get("marginal_cost")) * get(
+        DISPATCHED[c]
+    )
+    hourly += get("quadratic_cost") + get("spill_cost") * get("spill")
+    hourly += get("marginal_cost_storage") * get("e" if c == "Store" else "state_of_charge")
+    if "committable" not in table:
+        return view.hours @ hourly
+    committable = table.committable.to_numpy(bool)
+    hourly += get("stand_by_cost") * np.where(committable, get("status"), c == "Generator")
+    switching = get("start_up_cost") * get("start_up") + get("shut_down_cost") * get("shut_down")
+    return view.hours @ hourly + committable * switching.sum(axis=0)

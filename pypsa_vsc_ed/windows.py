@@ -1,0 +1,253 @@
+"""Long studies, built and solved a window of snapshots at a time."""
+
+import logging
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pypsa
+from tqdm.auto import tqdm
+
+from . import internals
+from .core.arrays import Array
+from .errors import DispatchError, InputError, Problems
+from .network.checks import check_dispatch, checked_grid
+from .network.coupling import carried_by, history_needed, refuse_coupling
+from .network.reading import with_impedances
+from .network.view import views
+from .options import is_count
+from .results.record import SERIES, add_to_record, forget, read_record
+from .solve.engine import cores
+
+logger = logging.getLogger(__name__)
+
+Hook = Callable[[pypsa.Network, pd.Index], Any]
+
+
+@dataclass(frozen=True)
+class Window:
+    """Positions in the network's snapshots: those whose results are kept, and those that are solved."""
+
+    kept: Array
+    solved: Array
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a worker sends back: the results, or why there are none."""
+
+    failure: str = ""
+    series: dict[tuple[str, str], pd.DataFrame] = field(default_factory=dict)
+    record: dict[str, Any] = field(default_factory=dict)
+    objective: float = 0.0
+
+
+def solve_window(
+    part: pypsa.Network, solved: slice, kept: int, hook: Hook, arguments: dict[str, Any]
+) -> Outcome:
+    """Runs on a worker. ``part`` has the window's snapshots, after any earlier ones that it must know."""
+
+    def checked_hook(n: pypsa.Network, snapshots: pd.Index) -> None:
+        own = set(n.model.constraints)
+        hook(n, snapshots)
+        problems = Problems()
+        if n.model not in internals.attachments:
+            problems.add("extra_functionality must be a VscEd, or call one.")
+        added = [
+            name for name in n.model.constraints if name not in own and not name.startswith(internals.PREFIX)
+        ]
+        message = "spans snapshots, and windows would cut it. Use n.optimize."
+        problems.flag(
+            "Constraint",
+            [name for name in added if "snapshot" not in n.model.constraints[name].dims],
+            message,
+        )
+        problems.raise_any()
+
+    forget(part, part.snapshots)
+    _, condition = part.optimize(part.snapshots[solved], extra_functionality=checked_hook, **arguments)
+    if condition != "optimal":
+        return Outcome(internals.attachments[part.model].failure or f"the solver ended with {condition}")
+    series = {
+        (c.name, attr): frame.iloc[solved].iloc[:kept]
+        for c in part.components
+        for attr, frame in c.dynamic.items()
+        if frame.shape[1] and (attr in SERIES.get(c.name, ()) or c.defaults.status.get(attr) == "Output")
+    }
+    return Outcome("", series, read_record(part), part.objective)
+
+
+class Dispatch:
+    """One call of ``n.vsc.dispatch``, which documents the arguments."""
+
+    def __init__(
+        self,
+        n: pypsa.Network,
+        hook: Hook,
+        snapshots: Any,
+        window: int,
+        overlap: int,
+        arguments: dict[str, Any],
+    ) -> None:
+        self.n, self.hook, self.overlap = n, hook, overlap
+        self.arguments = {
+            "multi_investment_periods": n.has_periods,
+            "include_objective_constant": False,
+            **arguments,
+        }
+        self.rows = (
+            np.arange(len(n.snapshots)) if snapshots is None else n.snapshots.get_indexer(pd.Index(snapshots))
+        )
+        self.carriers = carried_by(n)
+        problems = Problems()
+        if not (is_count(window) and (overlap == 0 or is_count(overlap))):
+            problems.add(
+                f"window={window!r}, overlap={overlap!r}: use whole numbers, with a window of 1 or more."
+            )
+        if not len(self.rows) or (self.rows < 0).any() or (np.diff(self.rows) <= 0).any():
+            problems.add("snapshots must be some of the network's, in its order.")
+        elif self.carriers and (np.diff(self.rows) != 1).any():
+            problems.add(
+                f"Snapshots are coupled by {self.carriers}, so they must follow one another without a gap."
+            )
+        problems.raise_any()
+        refuse_coupling(n, problems)
+        with with_impedances(n):
+            self.parts = views(n, n.snapshots[self.rows])
+            for view in self.parts:
+                check_dispatch(view, *checked_grid(view, problems), problems)
+        problems.raise_any()
+        ahead = overlap if self.carriers else 0
+        periods = [view.rows for view in self.parts if view.scenario == self.parts[0].scenario]
+        self.windows = [
+            Window(r[k : k + window], r[k : k + window + ahead])
+            for r in periods
+            for k in range(0, len(r), window)
+        ]
+        self.outcomes: list[Outcome] = []
+        self.failed: dict[tuple[Any, Any], str] = {}
+
+    def run(self, executor: Any, in_flight: int | None, progress: bool) -> None:
+        if in_flight is not None and not is_count(in_flight):
+            raise InputError(f"in_flight={in_flight!r}: use a positive integer.")
+        if hasattr(executor, "get_executor"):  # a Dask client
+            in_flight = in_flight or 2 * max(sum(executor.nthreads().values()), 1)
+            executor = executor.get_executor(pure=False)
+        if self.carriers:
+            logger.warning(
+                "Snapshots are coupled by %s, so the windows run in order as a rolling horizon, each seeing %d "
+                "snapshots past its end. That can cost more than one solve of all snapshots.",
+                self.carriers,
+                self.overlap,
+            )
+        forget(self.n, self.n.snapshots[self.rows])
+        try:
+            with tqdm(total=len(self.rows), unit="snapshot", desc="Dispatch", disable=not progress) as bar:
+                for window in self._finished(executor, 1 if self.carriers else in_flight or 2 * cores()):
+                    bar.update(len(window.kept))
+        finally:
+            self._close()
+        if self.failed:
+            raise DispatchError(dict(sorted(self.failed.items())))
+
+    def _finished(self, executor: Any, in_flight: int) -> Iterator[Window]:
+        """Keep a few windows going. Only those are ever copied out of the network."""
+        waiting = iter(self.windows)
+        running: dict[Future[Outcome], Window] = {}
+        try:
+            while not (self.carriers and self.failed):
+                for window in islice(waiting, (in_flight if executor else 1) - len(running)):
+                    running[
+                        (executor.submit if executor else _run_here)(solve_window, *self._task(window))
+                    ] = window
+                if not running:
+                    break
+                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                    self._collect(running[future], future)
+                    yield running.pop(future)
+        finally:
+            for future, window in running.items():
+                if not future.cancel() and future.done() and future.exception() is None:
+                    self._collect(window, future)
+
+    def _task(self, window: Window) -> tuple[pypsa.Network, slice, int, Hook, dict[str, Any]]:
+        first = window.solved[0]
+        past = min(history_needed(self.n), first - self.rows[0]) if self.carriers else 0
+        part = internals.window_copy(self.n, np.r_[first - past : first, window.solved])
+        for c, level, initial in (
+            ("StorageUnit", "state_of_charge", "state_of_charge_initial"),
+            ("Store", "e", "e_initial"),
+        ):
+            if past and len(table := part.c[c].static):
+                # PyPSA takes no standing loss off an initial level, as it would off the last snapshot's.
+                kept = (
+                    1 - part.get_switchable_as_dense(c, "standing_loss").iloc[past]
+                ) ** part.snapshot_weightings.stores.iloc[past]
+                table[initial] = (
+                    (part.c[c].dynamic[level].iloc[past - 1] * kept).reindex(table.index).fillna(0.0)
+                )
+        return part, slice(past, None), len(window.kept), self.hook, self.arguments
+
+    def _collect(self, window: Window, future: Future[Outcome]) -> None:
+        try:
+            outcome = future.result()
+        except InputError:
+            raise
+        except Exception as error:
+            outcome = Outcome(f"{type(error).__name__}: {error}")
+        if outcome.failure:
+            self.failed[self.n.snapshots[window.kept[0]], self.n.snapshots[window.kept[-1]]] = outcome.failure
+            return
+        for (name, attr), frame in outcome.series.items():
+            c = self.n.c[name]
+            whole = c.dynamic.get(attr, pd.DataFrame())
+            if not frame.columns.isin(whole.columns).all():
+                columns = c.static.index[
+                    c.static.index.isin(frame.columns) | c.static.index.isin(whole.columns)
+                ]
+                values = np.full((len(self.n.snapshots), len(columns)), np.nan)
+                if whole.shape[1]:
+                    values[:] = whole.reindex(columns=columns)
+                whole = c.dynamic[attr] = pd.DataFrame(values, self.n.snapshots, columns, copy=False)
+            whole.iloc[window.kept] = frame.reindex(columns=whole.columns, fill_value=0.0).to_numpy(float)
+        self.outcomes.append(Outcome(record=outcome.record, objective=outcome.objective))
+
+    def _close(self) -> None:
+        """Complete the network for the windows that have finished."""
+        n = self.n
+        if not self.outcomes:
+            return
+        n.calculate_dependent_values()
+        for c in n.components:
+            for attr in {"p_nom", "s_nom", "e_nom"} & set(c.static) if "active" in c.static else ():
+                c.static[f"{attr}_opt"] = c.static[attr]
+        records = [outcome.record for outcome in self.outcomes]
+        add_to_record(
+            n, records[0]["accuracy"], sum(r["repaired"] for r in records), sum(r["premium"] for r in records)
+        )
+        whole = len(self.outcomes) == len(self.windows) and not (self.overlap and self.carriers)
+        internals.set_objective(
+            n,
+            sum(outcome.objective for outcome in self.outcomes) if whole else np.nan,
+            self.arguments["multi_investment_periods"],
+        )
+        short = sum(
+            v.probability * np.nansum(v.hours @ np.nan_to_num(v.series("Bus", "unserved"))) for v in views(n)
+        )
+        if short > 1e-6:
+            logger.warning(
+                "Virtual generators supply %.6g MWh in all. n.vsc.unserved() says where and when.", short
+            )
+
+
+def _run_here(function: Callable[..., Outcome], *arguments: Any) -> Future[Outcome]:
+    future: Future[Outcome] = Future()
+    try:
+        future.set_result(function(*arguments))
+    except Exception as error:
+        future.set_exception(error)
+    return future
