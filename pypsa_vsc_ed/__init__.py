@@ -17,10 +17,10 @@ from .files.contracts import read_contracts
 from .files.matacdc import read_matacdc
 from .hook import VscEd, vsc_ed
 from .network import component as _component
-from .results.record import forget as _forget
+from .results import record as _record
 
 internals.install_component(_component.ATTRIBUTES, _component.add_converters, _component.remove_converters)
-internals.install_solve(_forget)
+internals.install_solve(_record.forget, _record.preserved)
 internals.install_accessor(VscAccessor)
 
 __version__ = version("pypsa-vsc-ed")

@@ -46,9 +46,7 @@ class VscAccessor:
         """Plots of the network, prices, loss curves and FTR funding."""
         return Plots(self._n)
 
-    def from_links(
-        self, names: Any, *, cable_loss: float = component.CABLE_LOSS, **attributes: Any
-    ) -> pd.Index:
+    def from_links(self, names: Any, *, cable_loss: float = component.CABLE_LOSS, **attributes: Any) -> pd.Index:
         """Turn Links into converters in place, and return their names.
 
         Names, capacities, limits and costs stay. The loss curve takes the place of ``efficiency``. A Link
@@ -204,6 +202,4 @@ class VscAccessor:
         **arguments
             Passed to ``n.optimize``.
         """
-        Dispatch(self._n, extra_functionality, snapshots, window, overlap, arguments).run(
-            executor, in_flight, progress
-        )
+        Dispatch(self._n, extra_functionality, snapshots, window, overlap, arguments).run(executor, in_flight, progress)

@@ -30,16 +30,7 @@ def _network(
         n.add("Bus", sorted({bus for ends in lines for bus in ends}), v_nom=v_nom, carrier=carrier)
         bus0, bus1 = ([str(ends[k]) for ends in lines] for k in (0, 1))
         r, x = ([ohm * z[k] for z in lines.values()] for k in (0, 1))
-        n.add(
-            "Line",
-            [f"{i}-{j}" for i, j in lines],
-            bus0=bus0,
-            bus1=bus1,
-            r=r,
-            x=x,
-            s_nom=s_nom,
-            carrier=carrier,
-        )
+        n.add("Line", [f"{i}-{j}" for i, j in lines], bus0=bus0, bus1=bus1, r=r, x=x, s_nom=s_nom, carrier=carrier)
     columns = ["p_nom", "stand_by_cost", "marginal_cost", "marginal_cost_quadratic"]
     costs = pd.DataFrame(list(generators.values()), [f"G{bus}" for bus in generators], columns)
     n.add("Generator", costs.index, bus=list(map(str, generators)), **costs)
@@ -47,7 +38,7 @@ def _network(
     return n
 
 
-def _two_terminal(resistances: tuple[float, ...], **losses: float) -> pypsa.Network:
+def _two_terminal(resistances: tuple[float, ...], **losses: Any) -> pypsa.Network:
     ac = {(1, 2): (0.01, 0.15), (4, 5): (0.01, 0.15)}
     ac |= {ends: (r, 0.075) for ends, r in zip([(2, 3), (3, 7), (5, 6), (6, 8)], resistances, strict=True)}
     generators = {1: (300, 78, 8.0, 0.005), 4: (300, 310, 7.8, 0.002)}
@@ -78,11 +69,7 @@ def _six_areas(modes: list[str], schedules: dict[str, float]) -> pypsa.Network:
     units = {1: (250, 60, 6.4, 0.004), 2: small, 4: (250, 310, 7.8, 0.002), 5: small}
     loads = dict.fromkeys((3, 6, 18, 21), 150) | dict.fromkeys((7, 8, 9, 22, 23, 24), 60)
     n = _network(
-        ac,
-        dc,
-        (300, 200),
-        units | {bus + 15: unit for bus, unit in units.items()},
-        dict(sorted(loads.items())),
+        ac, dc, (300, 200), units | {bus + 15: unit for bus, unit in units.items()}, dict(sorted(loads.items()))
     )
     n.add("Bus", "34", v_nom=200, carrier="DC")
     names = pd.Index([f"VSC{k}" for k in range(1, 9)])
@@ -112,12 +99,6 @@ def case2() -> pypsa.Network:
 
 def contracts() -> pd.DataFrame:
     """The five bilateral contracts of Cases 1 and 2 (Tables 7 and 12)."""
-    rows = [
-        ("4", "7", 60, 9),
-        ("4", "8", 40, 9),
-        ("19", "22", 60, 7),
-        ("19", "23", 40, 7),
-        ("19", "18", 20, 9),
-    ]
+    rows = [("4", "7", 60, 9), ("4", "8", 40, 9), ("19", "22", 60, 7), ("19", "23", 40, 7), ("19", "18", 20, 9)]
     index = pd.Index([f"BC{k}" for k in range(1, 6)], name="contract")
     return pd.DataFrame(rows, index, ["source", "sink", "p", "price"]).astype({"p": float, "price": float})

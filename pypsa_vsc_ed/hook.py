@@ -58,9 +58,7 @@ class VscEd(Options):
             internals.check_not_copied(n.model)
             internals.attachments[n.model] = _Attachment(n, self)
         elif earlier.options != self:
-            raise InputError(
-                f"This model already has {earlier.options}. Create the model again to change options."
-            )
+            raise InputError(f"This model already has {earlier.options}. Create the model again to change options.")
 
 
 class _Attachment:

@@ -10,7 +10,7 @@ import inspect
 import logging
 import pkgutil
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, Protocol
 from weakref import WeakKeyDictionary
 
@@ -81,9 +81,7 @@ class Attachment(Protocol):
     owned: list[str]
     """Our variables with a component's name, which PyPSA is not to write back."""
 
-    def solve(
-        self, m: linopy.Model, solver_name: str | None, arguments: dict[str, Any]
-    ) -> tuple[str, str]: ...
+    def solve(self, m: linopy.Model, solver_name: str | None, arguments: dict[str, Any]) -> tuple[str, str]: ...
 
     def store(self, n: pypsa.Network) -> None: ...
 
@@ -130,8 +128,13 @@ def install_component(attributes: pd.DataFrame, add: Callable[..., Any], remove:
     _wrap(pypsa.Network, "remove", functools.partial(route, remove))
 
 
-def install_solve(forget: Callable[[pypsa.Network, pd.Index], None]) -> None:
-    """Take over solving and post-processing for the hook's models; ``forget`` results for the others."""
+def install_solve(
+    forget: Callable[[pypsa.Network, pd.Index], None], preserved: Callable[[pypsa.Network], AbstractContextManager]
+) -> None:
+    """Take over solving and post-processing for the hook's models.
+
+    Any solve makes us ``forget`` the results of its snapshots, and those of other snapshots are ``preserved``.
+    """
 
     def solve(original: Any, m: linopy.Model, *args: Any, **kwargs: Any) -> tuple[str, str]:
         if m not in attachments:
@@ -153,7 +156,8 @@ def install_solve(forget: Callable[[pypsa.Network, pd.Index], None]) -> None:
     def post_processing(original: Any, accessor: Any) -> None:
         n = accessor._n
         if n.model not in attachments:
-            return original(accessor)
+            with preserved(n):
+                return original(accessor)
         pkgutil.resolve_name("pypsa.consistency:check_big_m_exceeded")(n)
         return attachments[n.model].store(n)
 

@@ -30,10 +30,7 @@ class Options:
     def __post_init__(self) -> None:
         rules = {
             "segments": (self.segments is None or is_count(self.segments), "None or a positive integer"),
-            "tolerance": (
-                is_positive(self.tolerance) and 1e-7 <= self.tolerance < 1,
-                "a number from 1e-7 to below 1",
-            ),
+            "tolerance": (is_positive(self.tolerance) and 1e-7 <= self.tolerance < 1, "a number from 1e-7 to below 1"),
             "formulation": (self.formulation in ("auto", "ptdf", "sparse"), "'auto', 'ptdf' or 'sparse'"),
             "voll": (self.voll is None or is_positive(self.voll), "None or a finite price above 0"),
             "physical_losses": (self.physical_losses in (True, False), "True or False"),

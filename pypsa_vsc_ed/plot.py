@@ -1,5 +1,6 @@
 """Plots. Each draws on the axes that it is given, or on new ones, and returns them."""
 
+from dataclasses import replace
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -44,11 +45,7 @@ def _moment(stages: list[Stage], snapshot: Any, scenario: str | None) -> tuple[S
 
 
 def _title(what: str, stage: Stage, row: int) -> str:
-    parts = [
-        what,
-        stage.view.snapshots[row] if len(stage.view.n.snapshots) > 1 else None,
-        stage.view.scenario,
-    ]
+    parts = [what, stage.view.snapshots[row] if len(stage.view.n.snapshots) > 1 else None, stage.view.scenario]
     return ", ".join(str(part) for part in parts if part is not None)
 
 
@@ -102,20 +99,13 @@ class Plots:
             p0, p1 = (edge_series(view, grid, attr)[row] for attr in ("p0", "p1"))
             flow = np.where(grid.is_branch, (p0 - p1) / 2, p0)
             lower, upper = (limit[row] for limit in edge_limits(view, grid))
-            colour[: len(flow)][(np.abs(flow) > 1e-3) & ((flow > upper - 1e-3) | (flow < lower + 1e-3))] = (
-                FULL
-            )
+            colour[: len(flow)][(np.abs(flow) > 1e-3) & ((flow > upper - 1e-3) | (flow < lower + 1e-3))] = FULL
             kinds["at its limit"] = FULL
             flow = np.r_[flow, view.series("Link", "p0", grid.links)[row]]
             largest = max(np.abs(flow).max(initial=0), 1e-9)
             width = 0.5 + 4.5 * np.abs(flow) / largest
             _draw_arrows(
-                ax,
-                xy[bus0],
-                xy[bus1],
-                flow * (np.abs(flow) > (0.005 if small else 0.25) * largest),
-                colour,
-                small,
+                ax, xy[bus0], xy[bus1], flow * (np.abs(flow) > (0.005 if small else 0.25) * largest), colour, small
             )
             legend.append(Line2D([], [], color=AC, lw=5, label=f"{largest:,.0f} MW"))
         ax.add_collection(
@@ -123,49 +113,42 @@ class Plots:
                 list(np.stack([xy[bus0], xy[bus1]], axis=1)), colors=list(colour), linewidths=width, zorder=2
             )
         )
-        legend += [
-            Line2D([], [], color=c, lw=2, label=label) for label, c in kinds.items() if (colour == c).any()
-        ]
+        legend += [Line2D([], [], color=c, lw=2, label=label) for label, c in kinds.items() if (colour == c).any()]
         for name in [name for name in MARKERS if (mode == name).any()]:
-            style = {
+            style: dict[str, Any] = {
                 "marker": MARKERS[name],
                 "s": 70,
                 "facecolor": "white",
                 "edgecolor": CONVERTER,
                 "linewidth": 1.8,
             }
-            legend.append(ax.scatter(*middle[mode == name].T, zorder=5, label=f"mode {name}", **style))
+            legend.append(
+                ax.scatter(middle[mode == name, 0], middle[mode == name, 1], zorder=5, label=f"mode {name}", **style)
+            )
 
-        dots = {
+        dots: dict[str, Any] = {
             "s": 130 if small else 22,
             "zorder": 4,
             "edgecolor": "white",
             "linewidth": 0.8 if small else 0.3,
         }
         if solved:
-            points = ax.scatter(*xy.T, c=nodal_prices(stage)[row], cmap="viridis", **dots)
+            points = ax.scatter(xy[:, 0], xy[:, 1], c=nodal_prices(stage)[row], cmap="viridis", **dots)
             ax.figure.colorbar(points, ax=ax, label="LMP per MWh", shrink=0.6, pad=0.01)
         else:
-            ax.scatter(*xy.T, c=list(np.where(grid.is_dc, DC, AC)), **dots)
+            ax.scatter(xy[:, 0], xy[:, 1], c=list(np.where(grid.is_dc, DC, AC)), **dots)
         for name, point in zip(grid.buses if small else [], xy, strict=False):
             ax.annotate(name, point, (6, 6), textcoords="offset points", fontsize=8, zorder=6)
         geographic = on_map and np.abs(xy[:, 1]).max() < 85 and np.abs(xy[:, 0]).max() <= 180
         ax.set_aspect(1 / np.cos(np.radians(xy[:, 1].mean())) if geographic else 1)
-        ax.legend(
-            handles=legend, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=5, frameon=False, fontsize=9
-        )
+        ax.legend(handles=legend, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=5, frameon=False, fontsize=9)
         ax.set_title(_title("Flows and prices" if solved else "AC/DC grid", stage, row))
         ax.autoscale_view()
         ax.set_axis_off()
         return ax
 
     def price_components(
-        self,
-        ax: Axes | None = None,
-        *,
-        snapshot: Any = None,
-        scenario: str | None = None,
-        reference: str | None = None,
+        self, ax: Axes | None = None, *, snapshot: Any = None, scenario: str | None = None, reference: str | None = None
     ) -> Axes:
         """Each bus's LMP, reached from the energy price by its loss and congestion parts."""
         stage, row = _moment(market_stages(self._n), snapshot, scenario)
@@ -181,11 +164,7 @@ class Plots:
         ax.hlines(energy, at - 0.5, at + 0.5, color="0.3", label="energy")
         ax.plot(at, price[order], "k.", markersize=7 if small else 1.5, label="LMP")
         ax.set_xticks(at if small else [], stage.grid.buses[order] if small else [], rotation=90)
-        ax.set(
-            xlabel="Bus, by zone and price",
-            ylabel="Price per MWh",
-            title=_title("Price components", stage, row),
-        )
+        ax.set(xlabel="Bus, by zone and price", ylabel="Price per MWh", title=_title("Price components", stage, row))
         ax.legend(ncols=4, frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.18))
         return ax
 
@@ -193,9 +172,7 @@ class Plots:
         """A converter's quadratic loss curve, the segments that stand for it, and its operating points."""
         solved = solved_rows(self._n).any()
         stages = solved_stages(self._n) if solved else read_stages(self._n)
-        stages = [
-            s for s in stages if converter in s.view.converters.index and scenario in (None, s.view.scenario)
-        ]
+        stages = [s for s in stages if converter in s.view.converters.index and scenario in (None, s.view.scenario)]
         if not stages:
             raise InputError(f"There is no active converter '{converter}'. See n.vsc.converters.")
         view, grid, name = stages[0].view, stages[0].grid, pd.Index([converter])
@@ -203,9 +180,7 @@ class Plots:
         a, b, c_neg, c_pos = (np.atleast_2d(v)[0, k] for v in read_loss_coefficients(view, grid))
         size = view.capacity("Link", name)[0]
         if not 0 < size < np.inf:
-            raise NoResultsError(
-                f"Converter '{converter}' has a rating of {size:g} MW, so it has no curve to draw."
-            )
+            raise NoResultsError(f"Converter '{converter}' has a rating of {size:g} MW, so it has no curve to draw.")
 
         def curve(p: Array) -> Array:
             return a * size + b * np.abs(p) + np.where(p < 0, c_neg, c_pos) * p**2 / size
@@ -225,9 +200,7 @@ class Plots:
                 c = np.maximum(np.where(p0 < 0, c_neg, c_pos) / size, 1e-12)
                 centre = (slope - b * np.where(p0 < 0, -1, 1)) / (2 * c)
                 half = np.sqrt(np.maximum((p0 - centre) ** 2 + (loss - curve(p0)) / c, 0))
-                ends = np.clip(
-                    np.c_[centre - half, centre + half, np.full(len(p0), np.nan)], -size, size
-                ).ravel()
+                ends = np.clip(np.c_[centre - half, centre + half, np.full(len(p0), np.nan)], -size, size).ravel()
                 label = "segments in use"
             ax.plot(ends, curve(ends), "|-", color=CONVERTER, lw=2.5, alpha=0.6, markersize=10, label=label)
             ax.plot(p0, loss, "o", color=FULL, label="operating points", zorder=4)
@@ -244,20 +217,17 @@ class Plots:
     def ftr_funding(self, contracts: Contracts, ax: Axes | None = None, **terms: Any) -> Axes:
         """FTR payments beside the funds that are to cover them. ``terms`` are those of ``n.vsc.settle``."""
         account = settle.account(self._n, contracts, settle.Terms(**terms))
-        owed = settle.settle(
-            self._n, contracts, settle.Terms(**terms | {"pro_rata": False}), False
-        ).ftr_payment
+        owed = settle.settle(self._n, contracts, replace(settle.Terms(**terms), pro_rata=False), False).ftr_payment
         if account.index.nlevels > 1:
             raise InputError(
-                "Funds are kept apart by scenario and period. Plot one: n.get_scenario(name), or n.copy(investment_periods=[...])."
+                "Funds are kept apart by scenario and period. Plot one: "
+                "n.get_scenario(name), or n.copy(investment_periods=[...])."
             )
         counted = {item.replace("_", " "): account[item] for item in settle.Terms(**terms).sources}
         largest = owed.iloc[np.argsort(-owed.abs().to_numpy(), kind="stable")]
         paid = [(f"FTR {name}", value) for name, value in largest.iloc[:12].items()]
         paid += [(f"{len(owed) - 12} other FTRs", largest.iloc[12:].sum())] * (len(owed) > 12)
-        bars = [(*item, DC) for item in counted.items() if item[1]] + [
-            ("All funds", account.ftr_funds, "#005a41")
-        ]
+        bars = [(*item, DC) for item in counted.items() if item[1]] + [("All funds", account.ftr_funds, "#005a41")]
         bars += [("All FTR payments", account.ftr_obligations, "#8a3b00")] + [(*item, FULL) for item in paid]
         labels, values, colours = zip(*bars, strict=True)
         ax = _axes(ax, (8, 1.5 + 0.32 * len(bars)))
@@ -299,7 +269,7 @@ def _draw_arrows(ax: Axes, start: Array, end: Array, flow: Array, colour: Array,
     way = ((end - start) * np.sign(flow)[:, None])[shown]
     at, unit = (start + end)[shown] / 2 + 0.25 * way, way / np.linalg.norm(way, axis=1, keepdims=True)
     size = 0.15 if small else 0.11
-    heads = {"headwidth": 9, "headlength": 10, "headaxislength": 9, "width": size / 10, "minlength": 0}
+    heads: dict[str, Any] = {"headwidth": 9, "headlength": 10, "headaxislength": 9, "width": size / 10, "minlength": 0}
     ax.quiver(
         *at.T,
         *unit.T,

@@ -46,9 +46,7 @@ class Outcome:
     objective: float = 0.0
 
 
-def solve_window(
-    part: pypsa.Network, solved: slice, kept: int, hook: Hook, arguments: dict[str, Any]
-) -> Outcome:
+def solve_window(part: pypsa.Network, solved: slice, kept: int, hook: Hook, arguments: dict[str, Any]) -> Outcome:
     """Runs on a worker. ``part`` has the window's snapshots, after any earlier ones that it must know."""
 
     def checked_hook(n: pypsa.Network, snapshots: pd.Index) -> None:
@@ -57,14 +55,10 @@ def solve_window(
         problems = Problems()
         if n.model not in internals.attachments:
             problems.add("extra_functionality must be a VscEd, or call one.")
-        added = [
-            name for name in n.model.constraints if name not in own and not name.startswith(internals.PREFIX)
-        ]
+        added = [name for name in n.model.constraints if name not in own and not name.startswith(internals.PREFIX)]
         message = "spans snapshots, and windows would cut it. Use n.optimize."
         problems.flag(
-            "Constraint",
-            [name for name in added if "snapshot" not in n.model.constraints[name].dims],
-            message,
+            "Constraint", [name for name in added if "snapshot" not in n.model.constraints[name].dims], message
         )
         problems.raise_any()
 
@@ -78,42 +72,26 @@ def solve_window(
         for attr, frame in c.dynamic.items()
         if frame.shape[1] and (attr in SERIES.get(c.name, ()) or c.defaults.status.get(attr) == "Output")
     }
-    return Outcome("", series, read_record(part), part.objective)
+    return Outcome("", series, read_record(part), part.model.objective.value or 0.0)
 
 
 class Dispatch:
     """One call of ``n.vsc.dispatch``, which documents the arguments."""
 
     def __init__(
-        self,
-        n: pypsa.Network,
-        hook: Hook,
-        snapshots: Any,
-        window: int,
-        overlap: int,
-        arguments: dict[str, Any],
+        self, n: pypsa.Network, hook: Hook, snapshots: Any, window: int, overlap: int, arguments: dict[str, Any]
     ) -> None:
         self.n, self.hook, self.overlap = n, hook, overlap
-        self.arguments = {
-            "multi_investment_periods": n.has_periods,
-            "include_objective_constant": False,
-            **arguments,
-        }
-        self.rows = (
-            np.arange(len(n.snapshots)) if snapshots is None else n.snapshots.get_indexer(pd.Index(snapshots))
-        )
+        self.arguments = {"multi_investment_periods": n.has_periods, "include_objective_constant": False, **arguments}
+        self.rows = np.arange(len(n.snapshots)) if snapshots is None else n.snapshots.get_indexer(pd.Index(snapshots))
         self.carriers = carried_by(n)
         problems = Problems()
         if not (is_count(window) and (overlap == 0 or is_count(overlap))):
-            problems.add(
-                f"window={window!r}, overlap={overlap!r}: use whole numbers, with a window of 1 or more."
-            )
+            problems.add(f"window={window!r}, overlap={overlap!r}: use whole numbers, with a window of 1 or more.")
         if not len(self.rows) or (self.rows < 0).any() or (np.diff(self.rows) <= 0).any():
             problems.add("snapshots must be some of the network's, in its order.")
         elif self.carriers and (np.diff(self.rows) != 1).any():
-            problems.add(
-                f"Snapshots are coupled by {self.carriers}, so they must follow one another without a gap."
-            )
+            problems.add(f"Snapshots are coupled by {self.carriers}, so they must follow one another without a gap.")
         problems.raise_any()
         refuse_coupling(n, problems)
         with with_impedances(n):
@@ -124,9 +102,7 @@ class Dispatch:
         ahead = overlap if self.carriers else 0
         periods = [view.rows for view in self.parts if view.scenario == self.parts[0].scenario]
         self.windows = [
-            Window(r[k : k + window], r[k : k + window + ahead])
-            for r in periods
-            for k in range(0, len(r), window)
+            Window(r[k : k + window], r[k : k + window + ahead]) for r in periods for k in range(0, len(r), window)
         ]
         self.outcomes: list[Outcome] = []
         self.failed: dict[tuple[Any, Any], str] = {}
@@ -161,9 +137,7 @@ class Dispatch:
         try:
             while not (self.carriers and self.failed):
                 for window in islice(waiting, (in_flight if executor else 1) - len(running)):
-                    running[
-                        (executor.submit if executor else _run_here)(solve_window, *self._task(window))
-                    ] = window
+                    running[(executor.submit if executor else _run_here)(solve_window, *self._task(window))] = window
                 if not running:
                     break
                 for future in wait(running, return_when=FIRST_COMPLETED).done:
@@ -187,9 +161,7 @@ class Dispatch:
                 kept = (
                     1 - part.get_switchable_as_dense(c, "standing_loss").iloc[past]
                 ) ** part.snapshot_weightings.stores.iloc[past]
-                table[initial] = (
-                    (part.c[c].dynamic[level].iloc[past - 1] * kept).reindex(table.index).fillna(0.0)
-                )
+                table[initial] = (part.c[c].dynamic[level].iloc[past - 1] * kept).reindex(table.index).fillna(0.0)
         return part, slice(past, None), len(window.kept), self.hook, self.arguments
 
     def _collect(self, window: Window, future: Future[Outcome]) -> None:
@@ -206,9 +178,7 @@ class Dispatch:
             c = self.n.c[name]
             whole = c.dynamic.get(attr, pd.DataFrame())
             if not frame.columns.isin(whole.columns).all():
-                columns = c.static.index[
-                    c.static.index.isin(frame.columns) | c.static.index.isin(whole.columns)
-                ]
+                columns = c.static.index[c.static.index.isin(frame.columns) | c.static.index.isin(whole.columns)]
                 values = np.full((len(self.n.snapshots), len(columns)), np.nan)
                 if whole.shape[1]:
                     values[:] = whole.reindex(columns=columns)
@@ -235,13 +205,9 @@ class Dispatch:
             sum(outcome.objective for outcome in self.outcomes) if whole else np.nan,
             self.arguments["multi_investment_periods"],
         )
-        short = sum(
-            v.probability * np.nansum(v.hours @ np.nan_to_num(v.series("Bus", "unserved"))) for v in views(n)
-        )
+        short = sum(v.probability * np.nansum(v.hours @ np.nan_to_num(v.series("Bus", "unserved"))) for v in views(n))
         if short > 1e-6:
-            logger.warning(
-                "Virtual generators supply %.6g MWh in all. n.vsc.unserved() says where and when.", short
-            )
+            logger.warning("Virtual generators supply %.6g MWh in all. n.vsc.unserved() says where and when.", short)
 
 
 def _run_here(function: Callable[..., Outcome], *arguments: Any) -> Future[Outcome]:

@@ -32,9 +32,7 @@ def control_targets(grid: Grid, v_set: Array, phi_set: Array, p_ref: Array) -> A
     """The right-hand sides of `control_rows`, from the controlled converters' set-points."""
     k = grid.is_controlled
     on_droop = grid.rectifying[k] * p_ref + grid.droop[k] * (v_set - 1)
-    return np.where(
-        grid.mode[k] == "phi", np.radians(phi_set), np.where(grid.mode[k] == "E", v_set - 1, on_droop)
-    )
+    return np.where(grid.mode[k] == "phi", np.radians(phi_set), np.where(grid.mode[k] == "E", v_set - 1, on_droop))
 
 
 @dataclass(frozen=True)
@@ -109,9 +107,7 @@ class Bgvsc:
     def state(self, injection: Array, target: Array, shift: Array) -> tuple[Array, Array]:
         """The bus potentials and the governed edges' flows (eq. 16). ``shift`` is in radians per edge."""
         driven = shift * self._admittance
-        unknowns = self._solve(
-            np.hstack([injection + driven @ self.grid.incidence, target, shift[:, self._shorts]])
-        )
+        unknowns = self._solve(np.hstack([injection + driven @ self.grid.incidence, target, shift[:, self._shorts]]))
         return unknowns[:, : self._parts[0]], unknowns @ self._flow.T - driven
 
     def flow_factors(self, weights: Array | sp.csr_array) -> Factors:

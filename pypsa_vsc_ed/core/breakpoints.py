@@ -33,9 +33,7 @@ def place(curves: Curves, width: Array) -> Curves:
     straight = np.flatnonzero(c == 0)
 
     step = width[equal]
-    below, above = (
-        np.maximum(np.ceil(v[equal] / step - 1e-9), 1).astype(int) for v in (-curves.lo, curves.hi)
-    )
+    below, above = (np.maximum(np.ceil(v[equal] / step - 1e-9), 1).astype(int) for v in (-curves.lo, curves.hi))
     steps = spans(-below, below + above + 1) * np.repeat(step, below + above + 1)
 
     slopes = np.where(curves.is_loss[placed, None], LOSS_LEVELS, COST_LEVELS * curves.price[placed, None])

@@ -97,7 +97,15 @@ class Curves:
     @classmethod
     def new(cls, x: Array, y: Array, **given: Any) -> Self:
         """Curves with the breakpoints -1, 0 and 1. Values broadcast to ``x`` and are flattened."""
-        values = {"scale": -1, "a": 0.0, "b": 0.0, "c_neg": 0.0, "c_pos": 0.0, "lo": -np.inf, "hi": np.inf}
+        values: dict[str, Any] = {
+            "scale": -1,
+            "a": 0.0,
+            "b": 0.0,
+            "c_neg": 0.0,
+            "c_pos": 0.0,
+            "lo": -np.inf,
+            "hi": np.inf,
+        }
         values |= {"price": 0.0, "adaptive": True, "group": 0, "nudge": 0.0, "pin": np.nan, "held": False}
         values |= {"moves": 0, "count": 3, "x": x, "y": y, **given}
         flat = {name: np.broadcast_to(value, x.shape).flatten() for name, value in values.items()}

@@ -27,9 +27,7 @@ class Rights:
     def extremes(self, scale: float, steering: Array) -> tuple[Array, Array]:
         """The least and the most flow on each element. ``steering`` has a row for the obligations, then the options."""
         flows = scale * np.vstack([self.obligations, self.options]) + steering @ self.circulations
-        return flows[0] + np.minimum(flows[1:], 0).sum(axis=0), flows[0] + np.maximum(flows[1:], 0).sum(
-            axis=0
-        )
+        return flows[0] + np.minimum(flows[1:], 0).sum(axis=0), flows[0] + np.maximum(flows[1:], 0).sum(axis=0)
 
     def overload(self, scale: float, steering: Array) -> Array:
         least, most = self.extremes(scale, steering)
@@ -75,15 +73,9 @@ def _solve(rights: Rights, watched: Array, maximise: bool) -> tuple[float, Array
     summed = sp.kron(np.ones((1, options)), one)
     own = sp.hstack([turn, sp.csr_array((count, options * turn.shape[1]))])
     theirs = sp.hstack([sp.csr_array((options * count, turn.shape[1])), sp.kron(sp.eye_array(options), turn)])
-    firm, optional = (
-        sp.csr_array(v[..., watched].reshape(-1, 1)) for v in (rights.obligations, rights.options)
-    )
+    firm, optional = (sp.csr_array(v[..., watched].reshape(-1, 1)) for v in (rights.obligations, rights.options))
     rows = sp.block_array(
-        [
-            [optional, theirs, -split, split, None],
-            [firm, own, summed, None, -one],
-            [-firm, -own, None, summed, -one],
-        ],
+        [[optional, theirs, -split, split, None], [firm, own, summed, None, -one], [-firm, -own, None, summed, -one]],
         format="csr",
     )
     limits = np.r_[rights.upper[watched], -rights.lower[watched]]
@@ -93,12 +85,7 @@ def _solve(rights: Rights, watched: Array, maximise: bool) -> tuple[float, Array
     cost = np.repeat([-1.0 * maximise, 0, 0, 1], sizes)
     finite, equal = np.isfinite(limits), rows[: options * count]
     result = linprog(
-        cost,
-        rows[options * count :][finite],
-        limits[finite],
-        equal,
-        np.zeros(equal.shape[0]),
-        np.c_[lower, upper],
+        cost, rows[options * count :][finite], limits[finite], equal, np.zeros(equal.shape[0]), np.c_[lower, upper]
     )
     if result.status != 0:
         raise RuntimeError(f"The feasibility test's linear program failed: {result.message}")

@@ -59,12 +59,7 @@ def _payments(portfolio: Portfolio, hours: Array, lmp: Array, basis: Array) -> I
         np.maximum(spread, 0, out=spread, where=portfolio.option[part, None])
         delivered = energy * ~np.isnan(price)
         at_source = delivered * lmp[source]
-        yield [
-            delivered * lmp[sink],
-            at_source,
-            delivered * np.nan_to_num(price) - at_source,
-            energy * spread,
-        ]
+        yield [delivered * lmp[sink], at_source, delivered * np.nan_to_num(price) - at_source, energy * spread]
 
 
 def payments(portfolio: Portfolio, hours: Array, lmp: Array, basis: Array, per_snapshot: bool) -> Array:
@@ -73,9 +68,7 @@ def payments(portfolio: Portfolio, hours: Array, lmp: Array, basis: Array, per_s
     ``lmp`` prices the energy and ``basis`` the FTRs, both by node and snapshot.
     """
     chunks = _payments(portfolio, hours, lmp, basis)
-    return np.hstack(
-        [[v if per_snapshot else v.sum(axis=1, keepdims=True) for v in chunk] for chunk in chunks]
-    )
+    return np.hstack([[v if per_snapshot else v.sum(axis=1, keepdims=True) for v in chunk] for chunk in chunks])
 
 
 def with_totals(a: Array, b: Array, c: Array, d: Array) -> dict[str, Array]:

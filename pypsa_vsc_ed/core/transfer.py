@@ -66,9 +66,7 @@ class Transfer:
         return response
 
 
-def marginal_losses(
-    transfer: Transfer, slope: Array, share: sp.sparray, zone: Array, reference: Array
-) -> Array:
+def marginal_losses(transfer: Transfer, slope: Array, share: sp.sparray, zone: Array, reference: Array) -> Array:
     """The rise in all losses for one more MW of load at each bus, supplied from its zone's reference.
 
     ``slope`` is each element's marginal loss, ``share`` says where its loss falls, and ``reference`` has
@@ -81,6 +79,4 @@ def marginal_losses(
         previous, factor = factor, ((response * reference) @ members)[:, zone] - response
         if np.abs(factor - previous).max(initial=0) < 1e-12:
             return factor
-    raise ValueError(
-        "Marginal losses are near or above 100 %, so loss factors mean nothing. Check r and v_nom."
-    )
+    raise ValueError("Marginal losses are near or above 100 %, so loss factors mean nothing. Check r and v_nom.")

@@ -61,9 +61,7 @@ class Numbers:
                 readings.pop(",", None)
         values = sorted(set(readings.values()))
         if len(values) > 1:
-            raise ValueError(
-                f"is ambiguous, {values[0]:g} or {values[1]:g}. Use read_contracts(path, decimal=...)."
-            )
+            raise ValueError(f"is ambiguous, {values[0]:g} or {values[1]:g}. Use read_contracts(path, decimal=...).")
         if not values or not np.isfinite(values[0]):
             raise ValueError("is not a finite number.")
         return values[0]
@@ -91,14 +89,9 @@ class Times:
                 return float(written)
             if not (_DAY_MONTH.match(written) or re.search(r"\d{4}", written)):
                 return written
-            moment, timed = (
-                self._parse(written),
-                bool(re.search(r"\d:\d|\dT\d|\d ?[ap]m", written, re.IGNORECASE)),
-            )
+            moment, timed = (self._parse(written), bool(re.search(r"\d:\d|\dT\d|\d ?[ap]m", written, re.IGNORECASE)))
         if moment.tzinfo is not None:
-            raise ValueError(
-                "has a time zone, and PyPSA's snapshots have none. Give it in the snapshots' time."
-            )
+            raise ValueError("has a time zone, and PyPSA's snapshots have none. Give it in the snapshots' time.")
         return moment + pd.Timedelta(days=1, microseconds=-1) if closing and not timed else moment
 
     def _parse(self, written: str) -> pd.Timestamp:

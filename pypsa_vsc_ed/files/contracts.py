@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Iterable
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from ..errors import InputError, Problems
 from .cells import Numbers, Times, is_empty, text
 from .sheets import Table, read_table
 
-Contracts = pd.DataFrame | str | PathLike[str]
+Contracts: TypeAlias = pd.DataFrame | str | PathLike[str]
 COLUMNS = ("source", "sink", "p", "price", "kind", "start", "end")
 LABELS = ("contract", "name", "id")
 KINDS = ("obligation", "option")
@@ -72,11 +72,7 @@ def load_contracts(
     elif isinstance(contracts, str | PathLike):
         origin = Path(contracts).name
         found = read_table(
-            Path(contracts),
-            lambda cells: {"source", "sink"} <= set(map(_title, cells)),
-            known,
-            encoding,
-            sheet,
+            Path(contracts), lambda cells: {"source", "sink"} <= set(map(_title, cells)), known, encoding, sheet
         )
         if found is None:
             raise InputError(f"{origin}: no row has the headers source and sink.")
@@ -123,9 +119,7 @@ def _columns(table: Table, rows: Array, origin: str, problems: Problems) -> dict
         if title in COLUMNS and titles.count(title) > 1:
             problems.add(f"{origin}: there are two columns '{title}'. Keep one.")
         elif near and near[0] not in titles:
-            problems.add(
-                f"{origin}: the column '{title}' would be ignored. If it is '{near[0]}', call it so."
-            )
+            problems.add(f"{origin}: the column '{title}' would be ignored. If it is '{near[0]}', call it so.")
     for title in COLUMNS[:3]:
         if title not in titles:
             problems.add(f"{origin}: the column '{title}' is missing.")
@@ -133,9 +127,7 @@ def _columns(table: Table, rows: Array, origin: str, problems: Problems) -> dict
     width = max(k for k, title in enumerate(titles) if title) + 1
     for row, (_, cells) in zip(rows, table.rows, strict=True):
         if any(map(text, cells[width:])):
-            problems.add(
-                f"{row}: there are more cells than headers. Quote any value that contains the separator."
-            )
+            problems.add(f"{row}: there are more cells than headers. Quote any value that contains the separator.")
     columns = {
         title: [cells[k] if k < len(cells) else "" for _, cells in table.rows]
         for k, title in enumerate(titles)
@@ -146,9 +138,7 @@ def _columns(table: Table, rows: Array, origin: str, problems: Problems) -> dict
 
 def _name(cell: Any) -> str:
     if not text(cell):
-        raise ValueError(
-            "is empty. Note that pandas reads a bus called NA as empty; pass the file's path instead."
-        )
+        raise ValueError("is empty. Note that pandas reads a bus called NA as empty; pass the file's path instead.")
     return text(cell)
 
 

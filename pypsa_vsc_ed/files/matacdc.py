@@ -34,19 +34,7 @@ _SPELLINGS = {"busdc": "dcbus", "convdc": "dcconv", "branchdc": "dcbranch"}
 _ALIASES = {"f_bus": "fbus", "t_bus": "tbus", "br_status": "status", "gen_status": "status", "gen_bus": "bus"}
 _ALIASES |= {"br_r": "r", "br_x": "x", "br_b": "b", "rate_a": "ratea", "tap": "ratio", "shift": "angle"}
 _ALIASES |= {"bus_type": "type", "base_kv": "basekv", "ncost": "n"}
-_MAY_BE_INFINITE = {
-    "pmax",
-    "pmin",
-    "qmax",
-    "qmin",
-    "ratea",
-    "rateb",
-    "ratec",
-    "angmin",
-    "angmax",
-    "vdcmax",
-    "vdcmin",
-}
+_MAY_BE_INFINITE = {"pmax", "pmin", "qmax", "qmin", "ratea", "rateb", "ratec", "angmin", "angmax", "vdcmax", "vdcmin"}
 
 
 def read_matacdc(path: str | PathLike[str], controls: bool = False) -> pypsa.Network:
@@ -69,9 +57,7 @@ def read_matacdc(path: str | PathLike[str], controls: bool = False) -> pypsa.Net
     _add_dc_lines(n, case, controls)
     if case.tables:
         logger.warning(
-            "%s: these tables are not modelled: %s.",
-            case.file,
-            listing([t.name for t in case.tables.values()], 50),
+            "%s: these tables are not modelled: %s.", case.file, listing([t.name for t in case.tables.values()], 50)
         )
     return n
 
@@ -83,9 +69,7 @@ class _Case:
         self.file, self.tables, self._read = path.name, read_tables(path), dict[str, Table]()
         self.tables.pop("version", None)
         if missing := [name for name in ("basemva", "bus", "gen", "branch") if name not in self.tables]:
-            raise InputError(
-                f"{self.file}: the tables {', '.join(missing)} are missing. Is it a MATPOWER case?"
-            )
+            raise InputError(f"{self.file}: the tables {', '.join(missing)} are missing. Is it a MATPOWER case?")
         self.base, self.poles = self._scalar("basemva", np.nan), self._scalar("dcpol", 2)
         self.buses = pd.DataFrame(columns=["kv", "alive", "voltage"])
 
@@ -108,23 +92,14 @@ class _Case:
         for column in set(required) - _MAY_BE_INFINITE:
             self.refuse(name, frame, ~np.isfinite(frame[column]), f"{column} must be finite.")
         frame = frame.assign(**{column: 0.0 for column in standard if column not in frame})
-        return frame.set_axis(
-            pd.Index([f"{prefix or name} {k + 1}" for k in range(len(frame))], dtype=object)
-        )
+        return frame.set_axis(pd.Index([f"{prefix or name} {k + 1}" for k in range(len(frame))], dtype=object))
 
     def refuse(self, name: str, frame: pd.DataFrame, broken: Any, message: str) -> None:
         if np.any(broken):
             raise self._read[name].error(frame.line[broken].iloc[0], message)
 
-    def register(
-        self, name: str, frame: pd.DataFrame, number: pd.Series, prefix: str, **columns: Any
-    ) -> pd.Index:
-        self.refuse(
-            name,
-            frame,
-            (number % 1 != 0) | number.duplicated(),
-            "the bus number is not whole, or not unique.",
-        )
+    def register(self, name: str, frame: pd.DataFrame, number: pd.Series, prefix: str, **columns: Any) -> pd.Index:
+        self.refuse(name, frame, (number % 1 != 0) | number.duplicated(), "the bus number is not whole, or not unique.")
         names = pd.Index(_bus_names(number, prefix))
         new = pd.DataFrame({key: np.broadcast_to(value, len(names)) for key, value in columns.items()}, names)
         self.buses = pd.concat([self.buses, new]) if len(self.buses) else new
@@ -134,16 +109,11 @@ class _Case:
         """The buses that a column refers to."""
         names = _bus_names(frame[column], prefix)
         self.refuse(
-            name,
-            frame,
-            ~pd.Index(names).isin(self.buses.index),
-            f"{column} is a bus that the file does not have.",
+            name, frame, ~pd.Index(names).isin(self.buses.index), f"{column} is a bus that the file does not have."
         )
         return self.buses.loc[names].astype({"kv": float, "alive": bool, "voltage": float})
 
-    def edges(
-        self, name: str, prefix: str, *ends: tuple[str, str]
-    ) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
+    def edges(self, name: str, prefix: str, *ends: tuple[str, str]) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
         """A table and the buses at its two ends. A row that is out of service and leads nowhere is left out."""
         frame = self.take(name, prefix)
         known = [pd.Index(_bus_names(frame[column], kind)).isin(self.buses.index) for column, kind in ends]
@@ -158,11 +128,8 @@ def _bus_names(numbers: pd.Series, prefix: str) -> list[str]:
 def _add(n: pypsa.Network, component: str, names: pd.Index, keep: Any = True, **attributes: Any) -> None:
     keep = np.broadcast_to(keep, len(names))
     if keep.any():
-        n.add(
-            component,
-            names[keep],
-            **{k: v if np.isscalar(v) else np.asarray(v)[keep] for k, v in attributes.items()},
-        )
+        chosen: dict[str, Any] = {k: v if np.isscalar(v) else np.asarray(v)[keep] for k, v in attributes.items()}
+        n.add(component, names[keep], **chosen)
 
 
 def _ends(frame: pd.DataFrame, one: pd.DataFrame, other: pd.DataFrame) -> dict[str, Any]:
@@ -205,26 +172,17 @@ def _add_generators(n: pypsa.Network, case: _Case) -> None:
         _add(n, "Generator", gen.index, **attributes)
         return
     wrong = len(cost) not in (len(gen), 2 * len(gen))  # a second set of rows is for reactive power
-    case.refuse(
-        "gencost", cost, np.full(len(cost), wrong), f"it has {len(cost)} rows for {len(gen)} generators."
-    )
+    case.refuse("gencost", cost, np.full(len(cost), wrong), f"it has {len(cost)} rows for {len(gen)} generators.")
     cost = cost.iloc[: len(gen)].set_axis(gen.index)
     terms, stepped = cost.filter(like="column ").to_numpy(), (cost.model == 1).to_numpy()
-    case.refuse(
-        "gencost", cost, ~cost.model.isin([1, 2]), "the model is neither 1 (piecewise) nor 2 (polynomial)."
-    )
-    short = (
-        (cost.n % 1 != 0) | (cost.n < 2 * stepped) | (cost.n * (1 + stepped) > np.isfinite(terms).sum(axis=1))
-    )
+    case.refuse("gencost", cost, ~cost.model.isin([1, 2]), "the model is neither 1 (piecewise) nor 2 (polynomial).")
+    short = (cost.n % 1 != 0) | (cost.n < 2 * stepped) | (cost.n * (1 + stepped) > np.isfinite(terms).sum(axis=1))
     case.refuse("gencost", cost, short, "n does not fit the values that follow.")
 
     power = cost.n.to_numpy()[:, None] - 1 - np.arange(terms.shape[1])
     terms_of = np.where(stepped[:, None], 0.0, np.nan_to_num(terms))
     case.refuse(
-        "gencost",
-        cost,
-        (terms_of * (power > 2)).any(axis=1),
-        "a cost above the second degree is not modelled.",
+        "gencost", cost, (terms_of * (power > 2)).any(axis=1), "a cost above the second degree is not modelled."
     )
     fixed, linear, quadratic = ((terms_of * (power == degree)).sum(axis=1) for degree in range(3))
     curves = {}
@@ -241,8 +199,9 @@ def _add_generators(n: pypsa.Network, case: _Case) -> None:
     curved = gen.index.isin(list(curves))
     _add(n, "Generator", gen.index, ~curved, **attributes)
     for name, curve in curves.items():
-        own = {key: np.asarray(values)[gen.index.get_loc(name)] for key, values in attributes.items()}
-        n.add("Generator", name, **own | {"marginal_cost": curve})
+        own: dict[str, Any] = {key: np.asarray(values)[gen.index.get_loc(name)] for key, values in attributes.items()}
+        own["marginal_cost"] = curve
+        n.add("Generator", name, **own)
     n.c.generators.static = n.c.generators.static.loc[gen.index].rename_axis("name")
 
 
@@ -267,9 +226,7 @@ def _add_branches(n: pypsa.Network, case: _Case) -> None:
     )
     kept = (low == -high) & (branch.x > 0).to_numpy()
     if (lost := ~kept & (np.isfinite(low) | np.isfinite(high))).any():
-        message = (
-            "%s: angle limits that differ by direction, or on a reactance of 0 or less, are not modelled: %s."
-        )
+        message = "%s: angle limits that differ by direction, or on a reactance of 0 or less, are not modelled: %s."
         logger.warning(message, case.file, listing(branch.index[lost]))
     shared = _ends(branch, one, other) | {"v_ang_max": np.where(kept, high, np.inf)}
 
@@ -309,16 +266,11 @@ def _add_converters(n: pypsa.Network, case: _Case, controls: bool) -> None:
     case.refuse("convdc", conv, conv.pacmin > conv.pacmax, "Pacmin is above Pacmax.")
     kv = np.where(conv.basekvac > 0, conv.basekvac, ac.kv)
     case.refuse(
-        "convdc",
-        conv,
-        (kv == 1) & (conv.lossb + conv.losscrec + conv.losscinv > 0),
-        "the losses need basekVac.",
+        "convdc", conv, (kv == 1) & (conv.lossb + conv.losscrec + conv.losscinv > 0), "the losses need basekVac."
     )
     if (conv.islcc != 0).any():
         logger.warning(
-            "%s: line-commutated converters are read as VSCs: %s.",
-            case.file,
-            listing(conv.index[conv.islcc != 0]),
+            "%s: line-commutated converters are read as VSCs: %s.", case.file, listing(conv.index[conv.islcc != 0])
         )
     limits = _range(conv.pacmin, conv.pacmax, case.base)
     p_nom = limits["p_nom"]
@@ -350,9 +302,6 @@ def _add_converters(n: pypsa.Network, case: _Case, controls: bool) -> None:
 def _add_dc_lines(n: pypsa.Network, case: _Case, controls: bool) -> None:
     line, one, other = case.edges("dcline", "dcline", ("fbus", ""), ("tbus", ""))
     limits = _range(line.pmin, line.pmax, case.base)
-    losses = {
-        "loss_a": line.loss0 / np.where(limits["p_nom"] > 0, limits["p_nom"], np.inf),
-        "loss_b": line.loss1,
-    }
+    losses = {"loss_a": line.loss0 / np.where(limits["p_nom"] > 0, limits["p_nom"], np.inf), "loss_b": line.loss1}
     schedule = {"control_mode": "P", "p_set": line.pf} if controls else {}
     _add(n, "VSC", line.index, **limits, **losses, **schedule, **_ends(line, one, other))

@@ -16,18 +16,7 @@ from .text import decode_unicode
 
 logger = logging.getLogger(__name__)
 
-CODE_PAGES = (
-    "cp1252",
-    "cp1250",
-    "cp1251",
-    "cp1253",
-    "cp1254",
-    "cp1257",
-    "cp850",
-    "mac_roman",
-    "cp932",
-    "gbk",
-)
+CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp850", "mac_roman", "cp932", "gbk")
 Rows = list[tuple[int, list[Any]]]
 """Row numbers and cells."""
 IsHeader = Callable[[list[Any]], bool]
@@ -46,9 +35,7 @@ def read_table(
     """The table under the first row that ``is_header``. ``known`` words help to tell the code page."""
     data = path.read_bytes()
     if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(
-            f"{path.name} is in Excel's old .xls format, or has a password. Save it as .xlsx or CSV."
-        )
+        raise InputError(f"{path.name} is in Excel's old .xls format, or has a password. Save it as .xlsx or CSV.")
     if data.startswith(b"PK\x03\x04"):
         return _from_excel(path.name, data, is_header, sheet)
     content = _decode(path.name, data, known, encoding)
@@ -66,9 +53,7 @@ def read_table(
 def _below_header(rows: Rows, is_header: IsHeader) -> Table | None:
     for position, (_, cells) in enumerate(rows):
         if is_header(cells):
-            return Table(
-                cells, [row for row in rows[position + 1 :] if any(map(text, row[1])) and row[1] != cells]
-            )
+            return Table(cells, [row for row in rows[position + 1 :] if any(map(text, row[1])) and row[1] != cells])
     return None
 
 
@@ -102,9 +87,7 @@ def _from_excel(name: str, data: bytes, is_header: IsHeader, sheet: str | None) 
     except ImportError as error:
         raise ImportError("Reading Excel files needs openpyxl: pip install openpyxl") from error
     try:
-        values, formulas = (
-            openpyxl.load_workbook(io.BytesIO(data), data_only=only) for only in (True, False)
-        )
+        values, formulas = (openpyxl.load_workbook(io.BytesIO(data), data_only=only) for only in (True, False))
     except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise
         raise InputError(f"{name} is not a readable .xlsx file: {error}") from error
     if sheet is not None and sheet not in values.sheetnames:
@@ -118,9 +101,7 @@ def _from_excel(name: str, data: bytes, is_header: IsHeader, sheet: str | None) 
         if table := _below_header(rows, is_header):
             tables[page.title] = table
     if len(tables) > 1:
-        raise InputError(
-            f"{name} has such a table on sheets {listing(tables)}. Use read_contracts(path, sheet=...)."
-        )
+        raise InputError(f"{name} has such a table on sheets {listing(tables)}. Use read_contracts(path, sheet=...).")
     return next(iter(tables.values()), None)
 
 
@@ -128,11 +109,7 @@ def _value(cell: Any, formula: Any) -> Any:
     """What the cell shows: a date without its midnight, and 7 as 007 if it is formatted so."""
     if cell.value is None and cell.data_type == "n":
         return formula.value  # a formula that was never calculated must not pass for an empty cell
-    if (
-        isinstance(cell.value, dt.datetime)
-        and cell.value.time() == dt.time()
-        and "h" not in cell.number_format.lower()
-    ):
+    if isinstance(cell.value, dt.datetime) and cell.value.time() == dt.time() and "h" not in cell.number_format.lower():
         return cell.value.date()
     if isinstance(cell.value, int) and re.fullmatch("00+", cell.number_format):
         return str(cell.value).zfill(len(cell.number_format))

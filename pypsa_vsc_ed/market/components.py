@@ -41,9 +41,7 @@ def split_prices(stage: Stage, reference: str | None) -> dict[str, Array]:
 
     prices = nodal_prices(stage)
     energy = ((prices * weights) @ members)[:, zone] if reference is None else prices[:, [bus] * len(zone)]
-    slope = np.hstack(
-        [edge_series(view, grid, "marginal_loss"), 1 - view.series("Link", "efficiency", grid.links)]
-    )
+    slope = np.hstack([edge_series(view, grid, "marginal_loss"), 1 - view.series("Link", "efficiency", grid.links)])
     share = sp.vstack([grid.loss_share, picker(grid.link_bus1, len(zone))], format="csr")
     steered = ~stage.bgvsc.governed & (grid.mode != "P")
     transfer = Transfer(stage.bgvsc, stage.topology.slacks, steered, by_targets=True)
@@ -59,8 +57,7 @@ def price_components(n: pypsa.Network, reference: str | None) -> xr.Dataset:
     snapshots = snapshots.append([s.view.snapshots for s in stages if s.view.scenario == scenarios[0]])
     shape = (len(scenarios), len(snapshots), len(buses))
     data = {
-        name: (("scenario", "snapshot", "bus"), np.vstack([p[name] for p in parts]).reshape(shape))
-        for name in PARTS
+        name: (("scenario", "snapshot", "bus"), np.vstack([p[name] for p in parts]).reshape(shape)) for name in PARTS
     }
     dataset = xr.Dataset(data, {"scenario": scenarios, "bus": buses.to_numpy(object)})
     if isinstance(snapshots, pd.MultiIndex):
@@ -91,11 +88,7 @@ def schedule_values(n: pypsa.Network) -> pd.DataFrame:
 def binding_constraints(n: pypsa.Network) -> pd.DataFrame:
     stages = market_stages(n)
     table = stack_static([stage.view for stage in stages], list(map(_binding, stages)), ("scenario",))
-    return (
-        table.reset_index("scenario").reset_index(drop=True)
-        if n.has_scenarios
-        else table.reset_index(drop=True)
-    )
+    return table.reset_index("scenario").reset_index(drop=True) if n.has_scenarios else table.reset_index(drop=True)
 
 
 def _binding(stage: Stage) -> pd.DataFrame:
@@ -119,8 +112,6 @@ def _binding(stage: Stage) -> pd.DataFrame:
         row, column = np.nonzero(np.abs(values) > (1e-6 if unit == "MW" else 1e-3))
         where = {"snapshot": view.snapshots.to_flat_index()[row], "component": c, "name": names[column]}
         tables.append(
-            pd.DataFrame(
-                where | {"constraint": constraint, "shadow_price": values[row, column], "per": unit}, row
-            )
+            pd.DataFrame(where | {"constraint": constraint, "shadow_price": values[row, column], "per": unit}, row)
         )
     return pd.concat(tables).sort_index(kind="stable")

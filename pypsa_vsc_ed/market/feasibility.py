@@ -47,7 +47,7 @@ def feasibility(
 ) -> Feasibility:
     if not n.is_solved and any(n.c[c].static[f"{NOMINAL.get(c, 'p_nom')}_extendable"].any() for c in FLOWS):
         raise NoResultsError(f"Extendable branches have no rating yet. {SOLVE}")
-    scale, rows = np.inf, []
+    scale, rows = np.inf, list[tuple]()
     for book in open_books(read_stages(n), contracts, quantities, groups, weights):
         own_scale, own_rows = _test(book)
         scale, rows = min(scale, own_scale), rows + own_rows
@@ -74,11 +74,7 @@ def _limits(stage: Stage) -> tuple[Array, Array]:
 def _test(book: Book) -> tuple[float, list[tuple]]:
     stage, portfolio = book.stage, book.portfolio
     view, grid, slacks = stage.view, stage.grid, stage.topology.slacks
-    elements = [
-        *grid.edges,
-        *(("Link", name) for name in grid.links),
-        *(("Grid", bus) for bus in grid.buses[slacks]),
-    ]
+    elements = [*grid.edges, *(("Link", name) for name in grid.links), *(("Grid", bus) for bus in grid.buses[slacks])]
     transfer = Transfer(stage.bgvsc, slacks, ~stage.bgvsc.governed, by_targets=False)
     circulations = np.pad(transfer.circulations(), ((0, 0), (0, len(slacks))))
     lower, upper = _limits(stage)

@@ -54,9 +54,7 @@ def open_books(
         clock, start, end = _times(stage.view.snapshots, stage.view.n.snapshots, table, rows, problems)
         own = hourly.reindex(stage.view.snapshots).to_numpy(float).T
         bad = ~np.isfinite(own).all(axis=1)
-        problems.flag(
-            "quantities of contract", hourly.columns[bad], "give a number for every snapshot of the network."
-        )
+        problems.flag("quantities of contract", hourly.columns[bad], "give a number for every snapshot of the network.")
         option = (table.kind == "option").to_numpy()
         negative = np.where(profile >= 0, np.r_[(own < 0).any(axis=1), False][profile], table.p < 0)
         for row in rows[option & negative]:
@@ -85,12 +83,8 @@ def _profiles(
     """Each contract's column in the hourly quantities, or -1."""
     hourly = pd.DataFrame() if quantities is None else quantities
     if not isinstance(hourly, pd.DataFrame) or not (hourly.columns.is_unique and hourly.index.is_unique):
-        raise InputError(
-            "quantities must be a DataFrame with one row per snapshot and one column per contract."
-        )
-    labels, columns = (
-        pd.Index(list(map(str, index)), dtype=object) for index in (table.index, hourly.columns)
-    )
+        raise InputError("quantities must be a DataFrame with one row per snapshot and one column per contract.")
+    labels, columns = (pd.Index(list(map(str, index)), dtype=object) for index in (table.index, hourly.columns))
     profile = columns.get_indexer(labels)
     problems.flag("quantities of contract", columns.difference(labels), "there is no such contract.")
     for row in rows[(profile < 0) & table.p.isna().to_numpy()]:
@@ -133,6 +127,4 @@ def _report_idle(books: list[Book]) -> None:
         logger.warning("Contracts %s run in none of the snapshots.", listing(books[0].index[idle]))
     covered = len(np.unique(np.concatenate([book.stage.view.rows for book in books])))
     if covered < len(n.snapshots):
-        logger.warning(
-            "Only %d of the network's %d snapshots have results and count.", covered, len(n.snapshots)
-        )
+        logger.warning("Only %d of the network's %d snapshots have results and count.", covered, len(n.snapshots))

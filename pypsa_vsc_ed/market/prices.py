@@ -1,7 +1,7 @@
 """Nodal prices, and their averages over zones and other groups of buses."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from ..results.record import read_record, solved_rows
 from ..results.tables import SOLVE, zone_of_bus
 
 WEIGHTS = ("load", "generation", "equal")
-Groups = str | pd.Series | Mapping[str, Any] | None
+Groups: TypeAlias = str | pd.Series | Mapping[str, Any] | None
 """A column of the buses' table, a Series from bus to group, or a mapping from group to buses or from bus to group."""
 
 
@@ -44,8 +44,7 @@ def nodal_prices(stage: Stage, buses: pd.Index | None = None) -> Array:
     # A file leaves out the buses whose price is always 0; without a solve, a missing bus has no price.
     missing = 0.0 if view.n.is_solved else np.nan
     return (
-        view.series("Bus", "marginal_price", stage.grid.buses if buses is None else buses, missing)
-        / view.probability
+        view.series("Bus", "marginal_price", stage.grid.buses if buses is None else buses, missing) / view.probability
     )
 
 
@@ -53,34 +52,34 @@ def money_prices(stage: Stage, prices: Array, names: pd.Index) -> Array:
     """Prices that can be multiplied by energy: a snapshot of no weight has none and needs none."""
     prices = np.where(stage.view.hours[:, None] == 0, 0.0, prices)
     if np.isnan(prices).any():
-        raise NoResultsError(
-            f"Some prices of {listing(names[np.isnan(prices).any(axis=0)])} are missing. {SOLVE}"
-        )
+        raise NoResultsError(f"Some prices of {listing(names[np.isnan(prices).any(axis=0)])} are missing. {SOLVE}")
     return prices
+
+
+def _memberships(stage: Stage, groups: Groups) -> pd.Series:
+    """From bus to group. A bus may be in several groups, or in none."""
+    every = stage.view.static("Bus")
+    if groups is None:
+        return zone_of_bus(stage).iloc[np.argsort(stage.topology.zone, kind="stable")]
+    if isinstance(groups, str):
+        if groups not in every:
+            raise InputError(f"The buses have no column '{groups}'. They have {listing(every.columns, 30)}.")
+        return every[groups].reindex(stage.grid.buses)
+    if isinstance(groups, pd.Series) or all(np.isscalar(v) and k in every.index for k, v in groups.items()):
+        return pd.Series(groups, dtype=object)
+    buses = pd.Series(groups, dtype=object).explode()
+    return pd.Series(buses.index, buses.to_numpy())
 
 
 def members(stage: Stage, groups: Groups) -> tuple[pd.Index, sp.csr_array]:
     """The groups' names, and a matrix of AC and DC buses by groups. None stands for the dispatch zones."""
-    buses, every = stage.grid.buses, stage.view.static("Bus")
-    if groups is None:
-        groups = zone_of_bus(stage).iloc[np.argsort(stage.topology.zone, kind="stable")]
-    elif isinstance(groups, str):
-        if groups not in every:
-            raise InputError(f"The buses have no column '{groups}'. They have {listing(every.columns, 30)}.")
-        groups = every[groups].reindex(buses)
-    elif isinstance(groups, Mapping):
-        pairs = [(k, v) if np.isscalar(v) and k in every.index else None for k, v in groups.items()]
-        if not all(pairs):
-            pairs = [(bus, name) for name, v in groups.items() for bus in ([v] if np.isscalar(v) else v)]
-        groups = pd.Series(
-            [pair[1] for pair in pairs if pair], [pair[0] for pair in pairs if pair], dtype=object
-        )
-    groups = groups[groups.notna() & (groups != "")]
-    position = buses.get_indexer(groups.index.astype(str))
+    buses, group = stage.grid.buses, _memberships(stage, groups)
+    group = group[group.notna() & (group != "")]
+    position = buses.get_indexer(group.index.astype(str))
     problems = Problems()
-    problems.flag("Bus", groups.index[position < 0], "is in a group, but is not one of the AC or DC buses.")
+    problems.flag("Bus", group.index[position < 0], "is in a group, but is not one of the AC or DC buses.")
     problems.raise_any()
-    code, names = pd.factorize(groups)
+    code, names = pd.factorize(group)
     matrix = sp.csr_array((np.ones(len(code)), (position, code)), shape=(len(buses), len(names)))
     return pd.Index(names, name="zone"), matrix.sign()
 
@@ -99,17 +98,14 @@ def bus_weights(stage: Stage, weights: str) -> Array:
     if weights == "generation" and not view.n.is_solved:
         raise NoResultsError(f"Generation weights need a dispatch. {SOLVE}")
     return np.maximum(
-        -injections(view, buses, ("Load",)) if weights == "load" else injections(view, buses, ("Generator",)),
-        0,
+        -injections(view, buses, ("Load",)) if weights == "load" else injections(view, buses, ("Generator",)), 0
     )
 
 
 def average(values: Array, weights: Array, matrix: sp.csr_array) -> Array:
     """Weighted means by snapshot and group; the plain mean where a group has no weight."""
     total = weights @ matrix
-    return np.divide(
-        (values * weights) @ matrix, total, out=values @ matrix / matrix.sum(axis=0), where=total > 1e-9
-    )
+    return np.divide((values * weights) @ matrix, total, out=values @ matrix / matrix.sum(axis=0), where=total > 1e-9)
 
 
 def shares(weights: Array, matrix: sp.csr_array) -> sp.csr_array:
@@ -123,8 +119,6 @@ def zone_prices(n: pypsa.Network, weights: str, groups: Groups) -> pd.DataFrame:
     for stage in stages:
         names, matrix = members(stage, groups)
         tables.append(
-            pd.DataFrame(
-                average(nodal_prices(stage), bus_weights(stage, weights), matrix), stage.view.snapshots, names
-            )
+            pd.DataFrame(average(nodal_prices(stage), bus_weights(stage, weights), matrix), stage.view.snapshots, names)
         )
     return stack_series([stage.view for stage in stages], tables)

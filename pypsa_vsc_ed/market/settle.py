@@ -86,9 +86,8 @@ def _surplus(stage: Stage) -> dict[str, float]:
 
     p0, p1, slope = (edge_series(view, grid, attr) for attr in ("p0", "p1", "marginal_loss"))
     rent = rents(p0, p1, grid.bus0, grid.bus1)
-    link_rent = rents(
-        *(view.series("Link", p, grid.links) for p in ("p0", "p1")), grid.link_bus0, grid.link_bus1
-    ).sum()
+    link_p0, link_p1 = (view.series("Link", attr, grid.links) for attr in ("p0", "p1"))
+    link_rent = rents(link_p0, link_p1, grid.link_bus0, grid.link_bus1).sum()
     flow, scheduled = np.where(grid.is_branch, (p0 - p1) / 2, p0), grid.mode == "P"
     # Prices charge each MW the marginal loss, which is more than the loss that it causes on average.
     from_losses = ((value @ grid.loss_share.T) * (slope * flow - p0 - p1)).sum(axis=0)[~scheduled].sum()
@@ -97,9 +96,7 @@ def _surplus(stage: Stage) -> dict[str, float]:
         "generator_receipts": receipts("Generator"),
         "storage_receipts": receipts("StorageUnit", "Store"),
         "unserved_receipts": (value * view.series("Bus", "unserved", grid.buses)).sum(),
-        "other_receipts": (value * port_injections(view, grid.buses)).sum()
-        - rent[~grid.is_branch].sum()
-        - link_rent,
+        "other_receipts": (value * port_injections(view, grid.buses)).sum() - rent[~grid.is_branch].sum() - link_rent,
     }
     return {
         "load_payments": -receipts("Load"),
@@ -114,11 +111,7 @@ def _surplus(stage: Stage) -> dict[str, float]:
 def account(n: pypsa.Network, contracts: Contracts | None, terms: Terms) -> pd.Series:
     stages = market_stages(n)
     accounts = list(map(_surplus, stages))
-    books = (
-        []
-        if contracts is None
-        else open_books(stages, contracts, terms.quantities, terms.groups, terms.weights)
-    )
+    books = [] if contracts is None else open_books(stages, contracts, terms.quantities, terms.groups, terms.weights)
     for book, items in zip(books, accounts, strict=False):
         allocations, funds = _payments(book, terms, False)[3, :, 0], terms.funds(items)
         payout = (allocations * (settlement.pro_rata(allocations, funds) if terms.pro_rata else 1)).sum()

@@ -109,9 +109,7 @@ class Balance:
 
     def __init__(self, m: linopy.Model) -> None:
         self.m = m
-        self.names = [
-            name for name in m.constraints if name.startswith("Bus") and name.endswith("-nodal_balance")
-        ]
+        self.names = [name for name in m.constraints if name.startswith("Bus") and name.endswith("-nodal_balance")]
         self._added: list[Terms] = []
         self._dropped = [np.empty(0, int)]
 
@@ -134,9 +132,7 @@ class Balance:
         edit_rows(self.m, self.names, (rows, labels, coeffs), np.concatenate(self._dropped))
 
 
-def define_network(
-    sheet: Sheet, stage: Stage, balance: Balance, formulation: str, options: Options
-) -> Layout:
+def define_network(sheet: Sheet, stage: Stage, balance: Balance, formulation: str, options: Options) -> Layout:
     """Control equations, flow equations, voltage limits and virtual generators."""
     view, grid, size = stage.view, stage.grid, len(stage.grid.buses)
     rows = balance.rows(sheet, grid)
@@ -162,17 +158,7 @@ def define_network(
     where = (view.rows, view.scenario, view.period)
     name = sheet.name("unserved")
     return Layout(
-        where,
-        sheet.steps,
-        grid,
-        stage.topology,
-        stage.bgvsc,
-        equations.flow,
-        rows,
-        unserved,
-        name,
-        control,
-        limits,
+        where, sheet.steps, grid, stage.topology, stage.bgvsc, equations.flow, rows, unserved, name, control, limits
     )
 
 
@@ -213,9 +199,7 @@ def define_unserved_cost(n: pypsa.Network, layouts: list[Layout], options: Optio
         coeffs.append((1 - averse) * view.probability * cost)
         if n.risk_preference:
             name = f"CVaR-excess-{view.scenario}"
-            edit_rows(
-                m, [name], (np.full(len(cost), m.constraints[name].range[0]), labels[-1], -cost), np.empty(0)
-            )
+            edit_rows(m, [name], (np.full(len(cost), m.constraints[name].range[0]), labels[-1], -cost), np.empty(0))
     add_to_objective(m, np.concatenate(labels), np.concatenate(coeffs))
 
 
@@ -228,10 +212,6 @@ def report_input(stages: list[Stage]) -> None:
         names = stage.grid.names[~stage.grid.is_branch & (stage.grid.mode != "P")]
         fixed |= dict.fromkeys(names[~np.isnan(stage.view.series("Link", "p_set", names)).all(axis=0)])
     if negative:
-        logger.warning(
-            "%d branches have a negative resistance and lose nothing: %s.", len(negative), listing(negative)
-        )
+        logger.warning("%d branches have a negative resistance and lose nothing: %s.", len(negative), listing(negative))
     if fixed:
-        logger.warning(
-            "Converters %s are not in mode P, but p_set fixes their power all the same.", listing(fixed)
-        )
+        logger.warning("Converters %s are not in mode P, but p_set fixes their power all the same.", listing(fixed))

@@ -54,13 +54,9 @@ class FlowEquations:
         self.flow = flow_labels(sheet, stage)
         on_dc = grid.is_branch & grid.is_dc[grid.bus0]
         ac, dc = (np.abs(grid.z[kind & (grid.z != 0)]) for kind in (~on_dc, on_dc))
-        self.unit = np.where(
-            grid.is_dc, np.median(dc) if len(dc) else 1e-4, np.median(ac) if len(ac) else 1e-4
-        )
+        self.unit = np.where(grid.is_dc, np.median(dc) if len(dc) else 1e-4, np.median(ac) if len(ac) else 1e-4)
         self.on_potential, self.on_flow = control_rows(grid)
-        self.target_unit = np.where(
-            grid.mode[grid.is_controlled] == "droop", 1.0, self.on_potential @ self.unit
-        )
+        self.target_unit = np.where(grid.mode[grid.is_controlled] == "droop", 1.0, self.on_potential @ self.unit)
 
         self.shift_variable = np.full(self.flow.shape, -1)
         shifters = grid.of("Transformer")
@@ -117,26 +113,17 @@ class FlowEquations:
         injection = sheet.add_variables("injection", grid.buses, -reach, reach)
 
         def define(stem: str, names: Array, result: Array, factors: Factors, unit: Array) -> None:
-            parts = (
-                factors.injection,
-                factors.target * self.target_unit,
-                np.radians(factors.shift[:, self.optimised]),
-            )
+            parts = (factors.injection, factors.target * self.target_unit, np.radians(factors.shift[:, self.optimised]))
             matrices = [np.where(np.abs(part) > 1e-12 * unit, -part / unit, 0.0) for part in parts]
             terms: list[Term] = [
                 *zip(matrices, (injection, target, self.shift_variable[:, self.optimised]), strict=True)
             ]
             sheet.add_rows(
-                stem,
-                names,
-                [(sp.eye_array(len(names)), result), *terms],
-                self.shift @ (factors.shift / unit).T,
+                stem, names, [(sp.eye_array(len(names)), result), *terms], self.shift @ (factors.shift / unit).T
             )
 
         edges = np.flatnonzero(bgvsc.governed)
-        define(
-            "ptdf", edges, self.flow[:, edges], bgvsc.flow_factors(picker(edges, len(grid.edges))), np.ones(1)
-        )
+        define("ptdf", edges, self.flow[:, edges], bgvsc.flow_factors(picker(edges, len(grid.edges))), np.ones(1))
         voltage = sheet.add_variables("voltage", grid.buses[grid.limited])
         define(
             "voltage_factors",
@@ -161,8 +148,6 @@ class FlowEquations:
         for stem, sign, limit in (("voltage_lower", ">=", grid.v_min), ("voltage_upper", "<=", grid.v_max)):
             terms = [(sp.eye_array(len(names)), voltage)]
             duals.append(
-                Duals(
-                    self.sheet.add_rows(stem, names, terms, (limit[grid.limited] - 1) / unit, sign), 1 / unit
-                )
+                Duals(self.sheet.add_rows(stem, names, terms, (limit[grid.limited] - 1) / unit, sign), 1 / unit)
             )
         return duals[0], duals[1]

@@ -32,24 +32,18 @@ def _coords(name: str, axes: Sequence[Any]) -> list[pd.Index]:
     return [pd.Index(axis, name=f"{stem}_{k}") for k, axis in enumerate(axes)]
 
 
-def add_variables(
-    m: linopy.Model, name: str, axes: Sequence[Any], lower: Any, upper: Any, **kwargs: Any
-) -> Array:
+def add_variables(m: linopy.Model, name: str, axes: Sequence[Any], lower: Any, upper: Any, **kwargs: Any) -> Array:
     coords = _coords(name, axes)
     shape = [len(axis) for axis in coords]
     low, high = (xr.DataArray(np.full(shape, bound, float), coords) for bound in (lower, upper))
     return m.add_variables(low, high, name=name, **kwargs).labels.values
 
 
-def add_rows(
-    m: linopy.Model, name: str, axes: Sequence[Any], terms: tuple[Array, Array], sign: str, rhs: Any
-) -> Array:
+def add_rows(m: linopy.Model, name: str, axes: Sequence[Any], terms: tuple[Array, Array], sign: str, rhs: Any) -> Array:
     """Add constraints whose labels and coefficients have the terms on their last axis."""
     coords = _coords(name, axes)
     dims = [*(axis.name for axis in coords), "_term"]
-    data = xr.Dataset(
-        {"vars": (dims, terms[0]), "coeffs": (dims, terms[1])}, {axis.name: axis for axis in coords}
-    )
+    data = xr.Dataset({"vars": (dims, terms[0]), "coeffs": (dims, terms[1])}, {axis.name: axis for axis in coords})
     bound = xr.DataArray(np.full(terms[0].shape[:-1], rhs, float), coords)
     return m.add_constraints(linopy.LinearExpression(data, m), sign, bound, name=name).labels.values
 
@@ -69,9 +63,7 @@ def edit_rows(m: linopy.Model, names: list[str], added: tuple[Array, Array, Arra
         rows, labels, coeffs = map(
             np.concatenate, zip(old, (added[0][own] - start, added[1][own], added[2][own]), strict=True)
         )
-        internals.set_terms(
-            m, name, *(a.reshape(*shape, -1) for a in padded(rows, labels, coeffs, end - start))
-        )
+        internals.set_terms(m, name, *(a.reshape(*shape, -1) for a in padded(rows, labels, coeffs, end - start)))
 
 
 def add_to_objective(m: linopy.Model, labels: Array, coeffs: Array) -> None:
@@ -120,6 +112,4 @@ class Sheet:
         column, coeffs = padded(matrix.row, matrix.col, matrix.data, len(names))
         none = np.full((len(self.steps), 1), -1)
         labels = np.hstack([*(labels for _, labels in terms), none]).astype(np.int32)[:, column]
-        return add_rows(
-            self.m, self.name(stem), (self.steps, names), (labels, coeffs * (labels >= 0)), sign, rhs
-        )
+        return add_rows(self.m, self.name(stem), (self.steps, names), (labels, coeffs * (labels >= 0)), sign, rhs)

@@ -29,26 +29,18 @@ def typical_price(view: View) -> float:
 def _chosen(x: Array, keep: Array, rating: Array, segments: int | None, **values: Array | float) -> Curves:
     """The curves where ``keep`` holds. Equal segments need a rating; other curves are refined."""
     keep, rating = np.broadcast_to(keep & (x >= 0), x.shape), np.broadcast_to(rating, x.shape)
-    curves = Curves.new(
-        x[keep], x[keep], **{name: np.broadcast_to(v, x.shape)[keep] for name, v in values.items()}
-    )
+    curves = Curves.new(x[keep], x[keep], **{name: np.broadcast_to(v, x.shape)[keep] for name, v in values.items()})
     rated = np.isfinite(rating[keep]) & np.isfinite(curves.hi - curves.lo) & (segments is not None)
-    return place(
-        replace(curves, adaptive=~rated), np.where(rating[keep] > 0, rating[keep], 1.0) / (segments or 1)
-    )
+    return place(replace(curves, adaptive=~rated), np.where(rating[keep] > 0, rating[keep], 1.0) / (segments or 1))
 
 
-def loss_curves(
-    sheet: Sheet, stage: Stage, flow: Array, segments: int | None, group: Array, nudge: Array
-) -> Curves:
+def loss_curves(sheet: Sheet, stage: Stage, flow: Array, segments: int | None, group: Array, nudge: Array) -> Curves:
     """``r f^2`` for branches (eq. 51, 58) and ``p_nom (a + b u + c u^2)`` for converters (eq. 34, 62)."""
     view, grid, k = stage.view, stage.grid, stage.grid.is_branch
     lo, hi = edge_limits(view, grid, "_max")
     r = grid.r[k]
     shared = {"group": group[:, k], "nudge": nudge}
-    branches = _chosen(
-        flow[:, k], r > 0, hi[:, k], segments, c_neg=r, c_pos=r, lo=lo[:, k], hi=hi[:, k], **shared
-    )
+    branches = _chosen(flow[:, k], r > 0, hi[:, k], segments, c_neg=r, c_pos=r, lo=lo[:, k], hi=hi[:, k], **shared)
 
     names = grid.names[~k]
     table = view.converters.loc[names]
@@ -61,18 +53,9 @@ def loss_curves(
     scale = np.where(status >= 0, status, built)
     lower, upper = (times(edge_series(view, grid, attr)[:, ~k], size) for attr in ("p_min_pu", "p_max_pu"))
     inverse = np.divide(1, size, out=np.zeros(size.shape), where=size > 0)
-    shape = {
-        "a": times(a, size),
-        "b": b,
-        "c_neg": c_neg * inverse,
-        "c_pos": c_pos * inverse,
-        "lo": lower,
-        "hi": upper,
-    }
+    shape = {"a": times(a, size), "b": b, "c_neg": c_neg * inverse, "c_pos": c_pos * inverse, "lo": lower, "hi": upper}
     lossy = (curved & (size > 0)) | (b > 0)
-    converters = _chosen(
-        flow[:, ~k], lossy, size, segments, scale=scale, group=group[:, ~k], nudge=nudge, **shape
-    )
+    converters = _chosen(flow[:, ~k], lossy, size, segments, scale=scale, group=group[:, ~k], nudge=nudge, **shape)
     return Curves.join([branches, converters])
 
 
@@ -84,9 +67,7 @@ def cost_curves(sheet: Sheet, segments: int | None) -> Iterator[Curves]:
         if not c.any():
             continue
         names, c = view.static(component).index[c.any(axis=0)], c[:, c.any(axis=0)]
-        rating = (
-            np.full(len(names), np.inf) if component == "Store" else view.capacity(component, names, "_max")
-        )
+        rating = np.full(len(names), np.inf) if component == "Store" else view.capacity(component, names, "_max")
         lo, hi = (
             times(np.nan_to_num(view.series(component, a, names), nan=v), rating)
             for a, v in (("p_min_pu", -1), ("p_max_pu", 1))
@@ -105,11 +86,7 @@ def define_values(m: linopy.Model, curves: Curves, names: dict[str, str]) -> tup
             own = (curves.x >= start) & (curves.x < end)
             if own.any():
                 mask = labels.copy(data=np.isin(labels.values, curves.x[own]))
-                y[own] = (
-                    curves.x[own]
-                    - start
-                    + m.add_variables(coords=labels.coords, name=name, mask=mask).range[0]
-                )
+                y[own] = curves.x[own] - start + m.add_variables(coords=labels.coords, name=name, mask=mask).range[0]
                 added.append(name)
     return replace(curves, y=y), added
 
@@ -127,9 +104,7 @@ def linearise_objective(m: linopy.Model, costs: Curves) -> None:
     coeffs[square] /= costs.c_pos[curve[high[square]]]
     high[square], low[square] = costs.y[curve[high[square]]], -1
     used = (high >= 0) & (coeffs != 0)
-    data = xr.Dataset(
-        {"vars": (("_factor", "_term"), [high[used], low[used]]), "coeffs": ("_term", coeffs[used])}
-    )
+    data = xr.Dataset({"vars": (("_factor", "_term"), [high[used], low[used]]), "coeffs": ("_term", coeffs[used])})
     linear = (low[used] < 0).all()
     m.objective.expression = (
         linopy.LinearExpression(data.isel(_factor=0), m) if linear else linopy.QuadraticExpression(data, m)
@@ -163,10 +138,8 @@ def define_segments(m: linopy.Model, curves: Curves) -> Segments:
         if not len(which):
             return which
         own = np.isin(columns.owner, which)
-        rows = np.searchsorted(which, np.r_[which, columns.owner[own]])
-        terms = padded(
-            rows, np.r_[total[which], d[own]], np.r_[np.ones(len(which)), -coeffs[own]], len(which)
-        )
+        rows = np.searchsorted(which, np.concatenate([which, columns.owner[own]]))
+        terms = padded(rows, np.r_[total[which], d[own]], np.r_[np.ones(len(which)), -coeffs[own]], len(which))
         return add_rows(m, name, [which], terms, "=", rhs)
 
     ties = define(TIE, every, curves.x, columns.cx)

@@ -24,9 +24,7 @@ def checked_stages(n: pypsa.Network, options: Options) -> list[Stage]:
     for stage in stages:
         check_dispatch(stage.view, stage.grid, stage.topology, problems)
     if any(f"{c}-loss" in n.model.variables for c in BRANCHES):
-        problems.add(
-            "transmission_losses would count losses a second time. Leave it out: vsc_ed models them."
-        )
+        problems.add("transmission_losses would count losses a second time. Leave it out: vsc_ed models them.")
     if not any(name.endswith("-nodal_balance") for name in n.model.constraints):
         problems.add(internals.incompatible("the model has no constraint named Bus-nodal_balance"))
     _check_cycles(n, stages, problems)
@@ -53,12 +51,8 @@ def _check_cycles(n: pypsa.Network, stages: list[Stage], problems: Problems) -> 
             message = "is active in only some of the periods. Pass multi_investment_periods=True."
             problems.flag("Branch", names, message)
         else:
-            names = own.index[~np.isclose(own, other, rtol=1e-9, atol=0, equal_nan=True)].get_level_values(
-                "name"
-            )
-            problems.flag(
-                "Branch", names, "has an impedance that differs by scenario. Make it the same in all."
-            )
+            names = own.index[~np.isclose(own, other, rtol=1e-9, atol=0, equal_nan=True)].get_level_values("name")
+            problems.flag("Branch", names, "has an impedance that differs by scenario. Make it the same in all.")
 
 
 def _check_outages(n: pypsa.Network, stages: list[Stage], problems: Problems) -> None:
@@ -71,6 +65,7 @@ def _check_outages(n: pypsa.Network, stages: list[Stage], problems: Problems) ->
                 looped = grid.of(found[1]) & in_control_loop(grid, stage.topology)[grid.bus0]
                 message = (
                     "its outage would move power through converters in mode E, phi or droop, which "
-                    "optimize_security_constrained cannot follow. Leave it out of branch_outages, or use mode free or P."
+                    "optimize_security_constrained cannot follow. Leave it out of branch_outages, "
+                    "or use mode free or P."
                 )
                 problems.flag(found[1], grid.names[looped].intersection(outages), message)

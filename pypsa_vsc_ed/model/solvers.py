@@ -22,14 +22,7 @@ logger = logging.getLogger(__name__)
 
 FILE_ARGUMENTS = ("problem_fn", "solution_fn", "keep_files", "remote", "mock_solve")
 """Arguments of linopy's ``solve`` that only linopy can honour."""
-TRANSPORT = (
-    "io_api",
-    "explicit_coordinate_names",
-    "set_names",
-    "env",
-    "sanitize_zeros",
-    "sanitize_infinities",
-)
+TRANSPORT = ("io_api", "explicit_coordinate_names", "set_names", "env", "sanitize_zeros", "sanitize_infinities")
 TRANSPORT += ("slice_size", "progress", "reformulate_sos")  # type: ignore[assignment]
 """Arguments on how linopy hands a model over, which mean nothing when HiGHS gets the matrices directly."""
 
@@ -37,9 +30,7 @@ TRANSPORT += ("slice_size", "progress", "reformulate_sos")  # type: ignore[assig
 def check_solve(m: linopy.Model, solver_name: str, arguments: dict[str, Any]) -> None:
     problems = Problems()
     if solver_name not in linopy.available_solvers:
-        problems.add(
-            f"Solver '{solver_name}' is not installed. Use one of {', '.join(linopy.available_solvers)}."
-        )
+        problems.add(f"Solver '{solver_name}' is not installed. Use one of {', '.join(linopy.available_solvers)}.")
     refused = [name for name in ("warmstart_fn", "basis_fn", "mock_solve") if arguments.get(name)]
     problems.flag("Argument", refused, "does not fit a problem that changes between runs. Leave it out.")
     problems.flag("Variable", list(m.semi_continuous), "is semi-continuous. Write it with a binary variable.")
@@ -66,11 +57,7 @@ def choose_plan(m: linopy.Model, solver_name: str, arguments: dict[str, Any]) ->
     options = {k: v for k, v in arguments.items() if k not in (*FILE_ARGUMENTS, *TRANSPORT) and v is not None}
     if "log_fn" in options:
         options["log_file"] = str(options.pop("log_fn"))
-    threads = (
-        1
-        if options.get("log_file") or options.get("log_to_console")
-        else int(options.get("threads") or cores())
-    )
+    threads = 1 if options.get("log_file") or options.get("log_to_console") else int(options.get("threads") or cores())
     return Plan(
         Highs(options, cancelled), True, threads, cancelled
     ), "in independent blocks, since HiGHS keeps its basis"
@@ -91,9 +78,7 @@ class ThroughLinopy:
     def renew(self) -> None:
         """Nothing to do: each run has the whole time limit."""
 
-    def run(
-        self, program: Program, basis: Basis | None = None, rough: bool = False, limit: float = math.inf
-    ) -> Run:
+    def run(self, program: Program, basis: Basis | None = None, rough: bool = False, limit: float = math.inf) -> Run:
         m, columns, rows = _as_model(program)
         with internals.silenced("linopy.constants", lambda record: True):
             status, condition = m.solve(solver_name=self.solver_name, **self.arguments)
@@ -112,9 +97,7 @@ class ThroughLinopy:
         if program.hessian is not None or _proves_optimal(program, x, duals):
             return Run(condition, x, duals)
         if self._trusted:
-            logger.warning(
-                "The duals from %s do not fit its solution, so prices come from HiGHS.", self.solver_name
-            )
+            logger.warning("The duals from %s do not fit its solution, so prices come from HiGHS.", self.solver_name)
             self._trusted = False
         priced = Highs({}).run(program)
         return Run(condition, x, priced.duals) if priced.duals is not None else Run("imprecise")
@@ -158,15 +141,10 @@ def _as_model(program: Program) -> tuple[linopy.Model, dict[str, Array], dict[st
         for size in np.unique(length[among]):
             k = rows[f"{kind}{size}"] = np.flatnonzero(among & (length == size))
             part = matrix[k].tocoo()
-            add_rows(
-                m, f"{kind}{size}", [k], padded(part.row, labels[part.col], part.data, len(k)), sign, rhs[k]
-            )
+            add_rows(m, f"{kind}{size}", [k], padded(part.row, labels[part.col], part.data, len(k)), sign, rhs[k])
     add_to_objective(m, labels, program.cost)
     if program.hessian is not None:
         square = sp.coo_array(program.hessian)
-        data = {
-            "vars": (("_factor", "_term"), labels[[square.row, square.col]]),
-            "coeffs": ("_term", square.data / 2),
-        }
+        data = {"vars": (("_factor", "_term"), labels[[square.row, square.col]]), "coeffs": ("_term", square.data / 2)}
         m.objective.expression = linopy.QuadraticExpression(xr.Dataset(data), m) + m.objective.expression
     return m, columns, rows

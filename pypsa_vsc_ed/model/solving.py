@@ -40,11 +40,7 @@ class Solved:
 
 
 def solve(
-    m: linopy.Model,
-    statement: Statement,
-    options: Options,
-    solver_name: str | None,
-    arguments: dict[str, Any],
+    m: linopy.Model, statement: Statement, options: Options, solver_name: str | None, arguments: dict[str, Any]
 ) -> Solved | engine.Failure:
     """Solve the model. A failure's ``imbalance`` is by constraint label."""
     solver_name = solver_name or next(iter(linopy.available_solvers))
@@ -61,9 +57,7 @@ def solve(
         virtual = np.concatenate([layout.unserved.ravel() for layout in statement.layouts])
         last_resort = np.isin(variables, virtual) & (options.voll is None)
         program = replace(program, hi=np.where(last_resort, 0.0, program.hi))
-        balance = np.isin(
-            constraints, np.concatenate([layout.balance.ravel() for layout in statement.layouts])
-        )
+        balance = np.isin(constraints, np.concatenate([layout.balance.ravel() for layout in statement.layouts]))
         outcome = engine.solve(program, _relabelled(curves, position), last_resort, balance, options, plan)
         if isinstance(outcome, engine.Solution):
             curves = _relabelled(outcome.curves, np.r_[variables, -1])
@@ -82,11 +76,7 @@ def solve(
         return replace(outcome, imbalance=dual)
 
     logger.info(
-        "Solved %s: %s formulation, %d blocks, %d runs.",
-        reason,
-        statement.formulation,
-        outcome.blocks,
-        outcome.runs,
+        "Solved %s: %s formulation, %d blocks, %d runs.", reason, statement.formulation, outcome.blocks, outcome.runs
     )
     for layout in statement.layouts:
         variable = m.variables[layout.unserved_name]
@@ -97,9 +87,7 @@ def solve(
     sense = -1 if m.sense == "max" else 1
     dual[constraints], dual[segments.values] = sense * outcome.duals, sense * outcome.worth
     dual[segments.ties], dual[segments.scales] = sense * outcome.tie_duals, sense * outcome.scale_duals
-    internals.assign_result(
-        m, "ok", outcome.condition, (primal[:-1], dual[:-1], sense * program.value(outcome.x))
-    )
+    internals.assign_result(m, "ok", outcome.condition, (primal[:-1], dual[:-1], sense * program.value(outcome.x)))
     slope = np.zeros(len(primal))
     slope[curves.y] = _slopes(outcome)
     return Solved(outcome.condition, primal, np.nan_to_num(dual), slope, curves, outcome.premium)
@@ -111,17 +99,12 @@ def _extract(m: linopy.Model, curves: Curves) -> tuple[Program, Array, Array]:
     bounded = np.isfinite(matrices.lb) | np.isfinite(matrices.ub)
     if np.isin(curves.y, matrices.vlabels[bounded]).any():
         raise InputError("A loss or quadratic_cost variable has bounds. Limit it with a constraint instead.")
-    if m.objective.scaling != 1 or any(
-        (item.scaling != 1).any() for _, item in (*m.variables.items(), *m.constraints.items())
-    ):
-        raise InputError(
-            "The model uses linopy's scaling, which vsc_ed cannot follow. Leave it to the solver."
-        )
-    if np.isnan(matrices.c).any() or np.isnan(matrices.A.data).any():
-        raise InputError(
-            "The model has a cost or coefficient that is NaN. Look for NaN in the network's input."
-        )
+    scalings = [m.variables[name].scaling for name in m.variables] + [c.scaling for _, c in m.constraints.items()]
+    if m.objective.scaling != 1 or any((scaling.values != 1).any() for scaling in scalings):
+        raise InputError("The model uses linopy's scaling, which vsc_ed cannot follow. Leave it to the solver.")
     matrix = sp.csc_array(matrices.A)
+    if np.isnan(matrices.c).any() or np.isnan(matrix.data).any():
+        raise InputError("The model has a cost or coefficient that is NaN. Look for NaN in the network's input.")
     matrix.eliminate_zeros()
     row_lo, row_hi = (
         np.where(matrices.sense == "<", -np.inf, matrices.b),
@@ -142,11 +125,6 @@ def _relabelled(curves: Curves, lookup: Array) -> Curves:
 def _slopes(solution: engine.Solution) -> Array:
     """Each curve's slope at its operating point. On a breakpoint, the duals tell which value between applies."""
     size, near = len(solution.curves), solution.curves.in_use.touching(solution.u)
-    low, high = (
-        -largest_in_groups(near.owner, -near.slope, size),
-        largest_in_groups(near.owner, near.slope, size),
-    )
-    implied = np.divide(
-        -solution.tie_duals, solution.worth, out=(low + high) / 2, where=np.abs(solution.worth) > 1e-9
-    )
+    low, high = (-largest_in_groups(near.owner, -near.slope, size), largest_in_groups(near.owner, near.slope, size))
+    implied = np.divide(-solution.tie_duals, solution.worth, out=(low + high) / 2, where=np.abs(solution.worth) > 1e-9)
     return np.clip(implied, low, high)

@@ -45,13 +45,11 @@ def _check_branches(view: View, problems: Problems) -> None:
             "is at a bus whose carrier is neither 'AC' nor 'DC'. Set the bus's carrier, or use a Link.": ~(
                 mixed | dc | (ends == "AC-AC")
             ),
-            "joins DC buses and has x but no r. DC flow follows r: set it.": dc
-            & (table.r == 0)
-            & (table.x != 0),
+            "joins DC buses and has x but no r. DC flow follows r: set it.": dc & (table.r == 0) & (table.x != 0),
             "joins DC buses and has a negative r. Set r to 0 or more.": dc & (table.r < 0),
-            "has an impedance that is not finite. Check r, x, s_nom and the bus's v_nom.": ~np.isfinite(
-                impedances
-            ).all(axis=1),
+            "has an impedance that is not finite. Check r, x, s_nom and the bus's v_nom.": ~np.isfinite(impedances).all(
+                axis=1
+            ),
         }
         if c == "Transformer":
             rules["joins DC buses. Use a Line or a Link."] = dc
@@ -105,9 +103,7 @@ def _check_numbers(view: View, problems: Problems) -> None:
         problems.flag("VSC", table.index[~valid.all(axis=0)], f"{attr} must be {wanted}.")
         if attr not in SERIES and attr in view.n.c.links.dynamic:
             varying = view.n.c.links.dynamic[attr].columns.get_level_values(-1)
-            problems.flag(
-                "VSC", table.index.intersection(varying), f"{attr} cannot vary in time. Drop its series."
-            )
+            problems.flag("VSC", table.index.intersection(varying), f"{attr} cannot vary in time. Drop its series.")
     flat = (table.control_mode == "droop") & (table.droop == 0)
     problems.flag("VSC", table.index[flat], "mode droop needs a droop above 0. For a fixed power use mode P.")
 
@@ -118,9 +114,7 @@ def _check_references(grid: Grid, topology: Topology, problems: Problems) -> Non
             continue
         if grid.mode[converters[0]] == "E":
             buses = listing(grid.buses[grid.dc_bus[converters]].unique())
-            message = (
-                f"the voltage of bus {buses} is fixed twice. Keep one converter in mode E, or use droop."
-            )
+            message = f"the voltage of bus {buses} is fixed twice. Keep one converter in mode E, or use droop."
         else:
             buses = listing(grid.buses[np.r_[grid.ac_bus[converters], slacks]].unique())
             also = ", as it is the slack" if len(slacks) else ""
@@ -141,9 +135,7 @@ def check_dispatch(view: View, grid: Grid, topology: Topology, problems: Problem
     lower = np.where(table.committable | table.p_nom_extendable, np.minimum(lower, 0), lower)
     rules = {
         "mode P needs a schedule in every snapshot. Set p_set.": scheduled & np.isnan(p_set),
-        "the schedule p_set is beyond the rating. Change it, or p_nom, p_min_pu or p_max_pu.": (
-            p_set > upper + 1e-9
-        )
+        "the schedule p_set is beyond the rating. Change it, or p_nom, p_min_pu or p_max_pu.": (p_set > upper + 1e-9)
         | (p_set < lower - 1e-9),
         "has both a loss curve and an efficiency other than 1. Keep one of them.": (efficiency != 1)
         & (table[LOSSES] != 0).any(axis=1).to_numpy(),
@@ -152,9 +144,7 @@ def check_dispatch(view: View, grid: Grid, topology: Topology, problems: Problem
     for message, broken in rules.items():
         problems.flag("VSC", names[broken.any(axis=0)], message)
     unrated = np.isinf(table.p_nom) & ~table.p_nom_extendable & (table.loss_a > 0)
-    problems.flag(
-        "VSC", names[unrated], "loss_a is a share of p_nom, which is infinite. Give the real rating."
-    )
+    problems.flag("VSC", names[unrated], "loss_a is a share of p_nom, which is infinite. Give the real rating.")
 
     holding = grid.mode == "E"
     v_set, bus = view.setpoint("v_set", grid.names[holding]), grid.dc_bus[holding]
@@ -168,6 +158,4 @@ def check_dispatch(view: View, grid: Grid, topology: Topology, problems: Problem
     for c in DISPATCHED:
         quadratic = view.series(c, "marginal_cost_quadratic")
         broken = ~(np.isfinite(quadratic) & (quadratic >= 0)).all(axis=0)
-        problems.flag(
-            c, view.static(c).index[broken], "marginal_cost_quadratic must be finite, and 0 or more."
-        )
+        problems.flag(c, view.static(c).index[broken], "marginal_cost_quadratic must be finite, and 0 or more.")

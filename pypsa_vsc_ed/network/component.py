@@ -21,7 +21,7 @@ NUMBERS = [*SERIES, "p_ref", "droop", "x", *LOSSES]
 DEFAULTS: dict[str, Any] = {name: float(ATTRIBUTES.default[name]) for name in [*NUMBERS, "p_min_pu"]}
 DEFAULTS |= {name: ATTRIBUTES.default[name] for name in ("control_mode", "carrier")}
 
-STATION_LOSSES = dict(zip(LOSSES, (0.002625, 0.00165, 0.0042, 0.00628), strict=True))
+STATION_LOSSES: dict[str, Any] = dict(zip(LOSSES, (0.002625, 0.00165, 0.0042, 0.00628), strict=True))
 """One station of the paper's Table 4, per unit of its 200 MW rating."""
 
 CABLE_LOSS = 0.034
@@ -68,9 +68,7 @@ def add_converters(
         problems.raise_any()
     # PyPSA drops a second series of an attribute that it does not know, so the first is set aside.
     earlier = {attr: links.dynamic.pop(attr) for attr in SERIES if attr in links.dynamic}
-    ours = internals.silenced(
-        "pypsa.network.transform", lambda r: any(a in NUMBERS for a in tuple(r.args or ())[:1])
-    )
+    ours = internals.silenced("pypsa.network.transform", lambda r: any(a in NUMBERS for a in tuple(r.args or ())[:1]))
     try:
         with ours:
             added = n.add("Link", name, suffix, overwrite, return_names, **attributes)
@@ -129,9 +127,7 @@ def from_links(n: pypsa.Network, names: Any, cable_loss: float, attributes: dict
     for source in (links.dynamic, links.piecewise):
         varying = source.get("efficiency", pd.DataFrame()).columns
         varying = varying.get_level_values("name") if len(varying) else varying
-        problems.flag(
-            "Link", names.intersection(varying), "has an efficiency series or curve. Remove it first."
-        )
+        problems.flag("Link", names.intersection(varying), "has an efficiency series or curve. Remove it first.")
     problems.flag("Argument", [a for a in attributes if a not in settable], f"use {', '.join(settable)}.")
     if not 0 <= cable_loss < np.inf:
         problems.add(f"cable_loss={cable_loss!r}: use a finite share of 0 or more.")

@@ -18,9 +18,7 @@ def carried_by(n: pypsa.Network) -> str:
     }
     for c in n.components[list(SWITCHED)]:
         table = c.static[c.static.active]
-        varying = any(
-            c.dynamic[attr].notna().to_numpy().any() for attr in ("ramp_limit_up", "ramp_limit_down")
-        )
+        varying = any(c.dynamic[attr].notna().to_numpy().any() for attr in ("ramp_limit_up", "ramp_limit_down"))
         found["ramp limits"] |= varying or table.filter(regex="^ramp_limit").notna().to_numpy().any()
         found["unit commitment"] |= table.committable.any()
     return " and ".join(name for name, present in found.items() if present)
@@ -40,15 +38,9 @@ def refuse_coupling(n: pypsa.Network, problems: Problems) -> None:
             continue
         table = c.static[c.static.active]
         rules = {
-            f"is extendable, {remedy}, or n.optimize.fix_optimal_capacities().": table.filter(
-                regex="_nom_extendable$"
-            ),
-            f"is cyclic, {remedy}, or give it an initial level.": table.filter(
-                regex=f"^{STORAGE.get(c.name)}$"
-            ),
-            f"has e_sum_min or e_sum_max, {remedy}.": np.isfinite(
-                table.filter(regex="^e_sum_m").astype(float)
-            ),
+            f"is extendable, {remedy}, or n.optimize.fix_optimal_capacities().": table.filter(regex="_nom_extendable$"),
+            f"is cyclic, {remedy}, or give it an initial level.": table.filter(regex=f"^{STORAGE.get(c.name)}$"),
+            f"has e_sum_min or e_sum_max, {remedy}.": np.isfinite(table.filter(regex="^e_sum_m").astype(float)),
             f"is maintainable, {remedy}.": table.filter(regex="^maintainable$"),
             f"has a delay, {remedy}.": table.filter(regex=r"^delay\d*$") > 0,
         }
@@ -56,9 +48,7 @@ def refuse_coupling(n: pypsa.Network, problems: Problems) -> None:
             problems.flag(c.name, table.index[flags.any(axis=1)].get_level_values(-1).unique(), message)
     limits = n.c.global_constraints.static
     energy = limits.index[limits["type"].isin(["primary_energy", "operational_limit"])]
-    problems.flag(
-        "GlobalConstraint", energy.get_level_values(-1).unique(), f"limits a sum over time, {remedy}."
-    )
+    problems.flag("GlobalConstraint", energy.get_level_values(-1).unique(), f"limits a sum over time, {remedy}.")
     if n.has_risk_preference:
         problems.add(f"The network has a risk preference, {remedy}.")
     if len(n.periods) > 1 and carried_by(n):

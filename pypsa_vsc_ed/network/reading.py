@@ -49,9 +49,7 @@ def read_grid(view: View) -> Grid:
     links = inside(view.static("Link")).drop(view.converters.index, errors="ignore")
 
     def column(name: str, default: float | str) -> Array:
-        return np.concatenate(
-            [t[name].to_numpy() if name in t else [default] * len(t) for t in tables.values()]
-        )
+        return np.concatenate([t[name].to_numpy() if name in t else [default] * len(t) for t in tables.values()])
 
     bus0, bus1 = (buses.index.get_indexer(column(end, "")) for end in ("bus0", "bus1"))
     component = np.repeat(list(tables), [len(table) for table in tables.values()])
@@ -150,9 +148,7 @@ def injections(view: View, buses: pd.Index, components: tuple[str, ...] = ONE_PO
     total = np.zeros((len(view.rows), len(buses)))
     for c in components:
         table = view.static(c)
-        total += sum_at(
-            buses, table.bus, view.series(c, "p_set" if c == "Load" else "p") * table.sign.to_numpy(float)
-        )
+        total += sum_at(buses, table.bus, view.series(c, "p_set" if c == "Load" else "p") * table.sign.to_numpy(float))
     return total
 
 

@@ -61,15 +61,9 @@ class View:
     def static(self, component: str) -> pd.DataFrame:
         if component not in self._tables:
             c = self.n.c[component]
-            table = (
-                c.static[c.get_active_assets(self.period)]
-                if "active" in c.static and len(c.static)
-                else c.static
-            )
+            table = c.static[c.get_active_assets(self.period)] if "active" in c.static and len(c.static) else c.static
             table = self.own(table)
-            self._tables[component] = (
-                table.set_axis(table.index.get_level_values(-1)) if table.empty else table
-            )
+            self._tables[component] = table.set_axis(table.index.get_level_values(-1)) if table.empty else table
         return self._tables[component]
 
     def _columns(self, names: pd.Index) -> pd.Index:
@@ -135,9 +129,7 @@ def stack_series(parts: list[View], tables: list[pd.DataFrame]) -> pd.DataFrame:
     return joined[None] if None in joined else pd.concat(joined, axis=1, names=["scenario"])
 
 
-def stack_static(
-    parts: list[View], tables: list[Any], levels: tuple[str, ...] = ("scenario", "period")
-) -> Any:
+def stack_static(parts: list[View], tables: list[Any], levels: tuple[str, ...] = ("scenario", "period")) -> Any:
     """Join other tables, keeping scenarios and periods apart as outer levels of the index."""
     names = [level for level in levels if getattr(parts[0], level) is not None]
     keys = [tuple(getattr(view, level) for level in names) for view in parts]

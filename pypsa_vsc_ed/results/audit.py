@@ -36,9 +36,7 @@ class Audit:
         return self.ok
 
     def __repr__(self) -> str:
-        return (
-            f"Audit {'passed' if self.ok else 'FAILED'}\n{self.table.to_string(float_format='{:.3g}'.format)}"
-        )
+        return f"Audit {'passed' if self.ok else 'FAILED'}\n{self.table.to_string(float_format='{:.3g}'.format)}"
 
     def _repr_html_(self) -> str:
         return f"<b>Audit {'passed' if self.ok else 'FAILED'}</b>{self.table.to_html(float_format='{:.3g}'.format)}"
@@ -93,9 +91,7 @@ class _Tables:
     @property
     def mode(self) -> pd.Series:
         """The converters' modes, in lower case."""
-        mode = (
-            self.static("Link").get("control_mode", pd.Series(dtype=object)).dropna().astype(str).str.strip()
-        )
+        mode = self.static("Link").get("control_mode", pd.Series(dtype=object)).dropna().astype(str).str.strip()
         return mode[mode != ""].str.lower()
 
     def rating(self, c: str, attr: str, suffix: str) -> pd.Series:
@@ -106,8 +102,7 @@ class _Tables:
 def _balance(t: _Tables) -> Iterator[Finding]:
     total = t.get("Bus", "unserved")
     terms = [
-        (c, "p_set" if c == "Load" else "p", "bus")
-        for c in t.present("Generator", "Load", "StorageUnit", "Store")
+        (c, "p_set" if c == "Load" else "p", "bus") for c in t.present("Generator", "Load", "StorageUnit", "Store")
     ]
     terms += [(c, f"p{k}", f"bus{k}") for c in t.present("Line", "Transformer") for k in "01"]
     terms += [(c, f"p{k}", f"bus{k}") for c in t.present("Link", "Process") for k in t.n.c[c].ports]
@@ -124,14 +119,8 @@ def _branches(t: _Tables) -> Iterator[Finding]:
         table, active = t.static(c), t.active(c)
         flow = (t.get(c, "p0") - t.get(c, "p1")) / 2
         on_dc = table.bus0.map(t.is_dc).astype(bool)
-        drop = (
-            t.at("v_ang", table.bus0, 0.0)
-            - t.at("v_ang", table.bus1, 0.0)
-            - np.radians(t.get(c, "phase_shift_opt"))
-        )
-        drop.loc[:, on_dc] = (t.at("v_mag_pu", table.bus0, 1.0) - t.at("v_mag_pu", table.bus1, 1.0)).loc[
-            :, on_dc
-        ]
+        drop = t.at("v_ang", table.bus0, 0.0) - t.at("v_ang", table.bus1, 0.0) - np.radians(t.get(c, "phase_shift_opt"))
+        drop.loc[:, on_dc] = (t.at("v_mag_pu", table.bus0, 1.0) - t.at("v_mag_pu", table.bus1, 1.0)).loc[:, on_dc]
         z = table.r_pu_eff.where(on_dc, table.x_pu_eff)
         yield "flow equation", c, ((flow * z - drop) / z.abs().clip(lower=1e-7)).where(active, flow), MW, "MW"
         limit = (t.get(c, "s_max_pu") * t.rating(c, "s_nom", "_opt")).fillna(0.0).where(active, 0.0)
@@ -165,17 +154,11 @@ def _converters(t: _Tables) -> Iterator[Finding]:
         _size(t)[names],
     )
     available = 1 - t.get("Link", "maintenance")[names] * table.maintenance_pu * table.maintainable
-    low, high = (
-        (t.get("Link", attr)[names] * size * available).fillna(0.0) for attr in ("p_min_pu", "p_max_pu")
-    )
+    low, high = ((t.get("Link", attr)[names] * size * available).fillna(0.0) for attr in ("p_min_pu", "p_max_pu"))
     yield "overload", "Link", np.maximum(low - p0, p0 - high).clip(lower=0), MW, "MW"
 
     inverted = table.bus0.map(t.is_dc).astype(bool)
-    sign, ac, dc = (
-        1 - 2.0 * inverted,
-        table.bus1.where(inverted, table.bus0),
-        table.bus0.where(inverted, table.bus1),
-    )
+    sign, ac, dc = (1 - 2.0 * inverted, table.bus1.where(inverted, table.bus0), table.bus0.where(inverted, table.bus1))
     p_ref, droop, x, phi_set = (t.get("Link", attr)[names] for attr in ("p_ref", "droop", "x", "phi_set"))
     above = t.at("v_mag_pu", dc, 1.0) - t.get("Link", "v_set", 1.0)[names]
     inner = t.at("v_ang", ac, 0.0) - x / ac.map(t.static("Bus").v_nom) ** 2 * sign * p0
@@ -201,14 +184,7 @@ def _loss_terms(t: _Tables) -> Iterator[tuple[str, pd.DataFrame, Any, Any, Any, 
         size = _size(t)[names]
         rectifying = p0 * (1 - 2.0 * t.static("Link").bus0[names].map(t.is_dc).astype(bool)) > 0
         square = (rec.where(rectifying, inv) / size).where(size > 1e-9, 0.0)
-        yield (
-            "Link",
-            p0 + p1,
-            p0.abs(),
-            (a * size).fillna(0.0) + (b + 1 - efficiency) * p0.abs(),
-            square,
-            size,
-        )
+        yield ("Link", p0 + p1, p0.abs(), (a * size).fillna(0.0) + (b + 1 - efficiency) * p0.abs(), square, size)
 
 
 def _losses(t: _Tables, segments: int | None, tolerance: float) -> list[Finding]:
@@ -222,9 +198,7 @@ def _losses(t: _Tables, segments: int | None, tolerance: float) -> list[Finding]
         curve = linear + (power**2 + beyond * (width.fillna(0.0) - beyond)) * square
         gap = loss - curve
         # No single loss may fall short of its curve, whatever the others leave of the tolerance.
-        found.append(
-            ("loss off curve", c, gap.where(exact | ~(gap > 0), 0.0), MW + tolerance * curve * ~exact, "MW")
-        )
+        found.append(("loss off curve", c, gap.where(exact | ~(gap > 0), 0.0), MW + tolerance * curve * ~exact, "MW"))
         pooled[c], total = gap.abs().where(~exact, 0.0), total + curve.where(~exact, 0.0).sum(axis=1)
     if pooled:
         gaps = pd.concat(pooled, axis=1).fillna(0.0)
@@ -257,8 +231,10 @@ def audit(n: pypsa.Network, chunk: int = 1000) -> Audit:
     """``chunk`` snapshots are checked at a time, to bound the memory."""
     snapshots, accuracies = n.snapshots[solved_rows(n)], read_record(n)["accuracy"]
     if snapshots.empty:
+        raise NoResultsError("The network has no dispatch to audit. Call n.optimize(extra_functionality=vsc_ed).")
+    if not accuracies:
         raise NoResultsError(
-            "The network has no dispatch to audit. Call n.optimize(extra_functionality=vsc_ed)."
+            "n.meta does not say how the losses were modelled, as in a slice. Audit the whole network."
         )
     nothing = {"worst": 0.0, "allowed": MW, "unit": "", "place": "", "snapshot": ""}
     rows = []
@@ -270,9 +246,6 @@ def audit(n: pypsa.Network, chunk: int = 1000) -> Audit:
             rows += _worst([*_balance(t), *_branches(t), *_voltages(t), *_converters(t)], scenario)
             fits = [_worst(_losses(t, **accuracy), scenario) for accuracy in accuracies]
             rows += min(fits, key=lambda fit: max(map(_severity, fit), default=0.0))
-    worst = [
-        max((r for r in rows if r["check"] == c), key=_severity, default=nothing | {"check": c})
-        for c in CHECKS
-    ]
+    worst = [max((r for r in rows if r["check"] == c), key=_severity, default=nothing | {"check": c}) for c in CHECKS]
     table = pd.DataFrame(worst).set_index("check")
     return Audit(table.assign(ok=table.worst <= table.allowed)[["ok", *nothing]])

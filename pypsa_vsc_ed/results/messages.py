@@ -1,6 +1,7 @@
 """What the user is told after a solve."""
 
 import logging
+from typing import Any
 
 import numpy as np
 import pypsa
@@ -18,7 +19,7 @@ from ..solve.search import INFEASIBLE
 logger = logging.getLogger(__name__)
 
 
-def _when(view: View, which: Array) -> str:
+def _when(view: View, which: Any) -> str:
     scenario = "" if view.scenario is None else f" of scenario '{view.scenario}'"
     return f"snapshots {listing(view.snapshots[which], 5)}{scenario}"
 
@@ -26,8 +27,7 @@ def _when(view: View, which: Array) -> str:
 def report_solution(n: pypsa.Network, statement: Statement, solved: Solved, options: Options) -> None:
     if solved.condition != "optimal":
         logger.warning(
-            "The search for integers stopped early (%s). The results are not proven optimal.",
-            solved.condition,
+            "The search for integers stopped early (%s). The results are not proven optimal.", solved.condition
         )
     if solved.repaired:
         message = "Put %d inflated losses back on their curves. The cost is %.6g above the plain LP's, its lower bound."
@@ -57,9 +57,7 @@ def _report_losses(view: View, layout: Layout, solved: Solved) -> None:
     curves: Curves = solved.curves
     s = np.where(curves.scaled, solved.primal[curves.scale], 1.0)
     u = np.divide(solved.primal[curves.x], s, out=np.zeros(len(s)), where=s > 1e-9)
-    stored, on_curve, true = map(
-        by_edge, (solved.primal[curves.y], s * curves.piecewise(u), s * curves.quadratic(u))
-    )
+    stored, on_curve, true = map(by_edge, (solved.primal[curves.y], s * curves.piecewise(u), s * curves.quadratic(u)))
     inflated = stored - on_curve > 1e-5 + 1e-5 * on_curve
     if inflated.any():
         logger.warning(
@@ -90,13 +88,9 @@ def explain_failure(n: pypsa.Network, statement: Statement, failure: Failure) ->
         lines += _imbalances(layout.view(n), layout, failure.imbalance[layout.balance])
     if lines:
         return "\n- ".join(["The study is infeasible:", *lines])
-    controlled = {
-        name: None for layout in statement.layouts for name in layout.grid.names[layout.grid.is_controlled]
-    }
-    suspects = f"the set-points of {listing(controlled)} against ratings and voltage limits, and " * bool(
-        controlled
-    )
-    return f"The study is infeasible, and no supply or load at any bus would mend it. Check {suspects}the other constraints."
+    controlled = {name: None for layout in statement.layouts for name in layout.grid.names[layout.grid.is_controlled]}
+    suspects = f"the set-points of {listing(controlled)} against ratings and voltage limits, and " * bool(controlled)
+    return f"The study is infeasible, whatever is fed in at any bus. Check {suspects}the other constraints."
 
 
 def _imbalances(view: View, layout: Layout, imbalance: Array) -> list[str]:

@@ -1,5 +1,7 @@
 """What a solve leaves in the network besides PyPSA's own results, and removing it again."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -25,13 +27,9 @@ SERIES = {
 
 def read_record(n: pypsa.Network) -> dict[str, Any]:
     """``n.meta["vsc_ed"]``, or an empty one."""
-    record = n.meta.get(
-        KEY, {"format": FORMAT, "accuracy": [], "repaired": 0, "premium": 0.0, "priced": False}
-    )
+    record = n.meta.get(KEY, {"format": FORMAT, "accuracy": [], "repaired": 0, "premium": 0.0, "priced": False})
     if record["format"] > FORMAT:
-        raise NoResultsError(
-            f"These results are in format {record['format']}. Upgrade pypsa-vsc-ed to read them."
-        )
+        raise NoResultsError(f"These results are in format {record['format']}. Upgrade pypsa-vsc-ed to read them.")
     return record
 
 
@@ -51,17 +49,22 @@ def accuracy_of(options: Options) -> dict[str, Any]:
     return {"segments": options.segments and int(options.segments), "tolerance": float(options.tolerance)}
 
 
+def _has_results(n: pypsa.Network) -> bool:
+    """A slice of a network has the series, but not the record."""
+    return KEY in n.meta or any("marginal_loss" in n.c[c].dynamic for c in ("Line", "Transformer", "Link"))
+
+
 def solved_rows(n: pypsa.Network) -> np.ndarray:
     """Which of the network's snapshots hold results of ours."""
     unserved = n.c.buses.dynamic.get("unserved")
-    if unserved is None or KEY not in n.meta:
+    if unserved is None or not _has_results(n):
         return np.zeros(len(n.snapshots), bool)
     return unserved.notna().any(axis=1).reindex(n.snapshots, fill_value=False).to_numpy(bool)
 
 
 def forget(n: pypsa.Network, snapshots: pd.Index) -> None:
     """Remove our results for these snapshots, and every trace of them if no others are left."""
-    if KEY not in n.meta:
+    if not _has_results(n):
         return
     solved = solved_rows(n)
     stale = solved & n.snapshots.isin(snapshots)
@@ -88,4 +91,16 @@ def forget(n: pypsa.Network, snapshots: pd.Index) -> None:
     prices.iloc[stale] = 0.0
     buses.dynamic["marginal_price"] = prices
     if everything:
-        del n.meta[KEY]
+        n.meta.pop(KEY, None)
+
+
+@contextmanager
+def preserved(n: pypsa.Network) -> Iterator[None]:
+    """Shield our snapshots from PyPSA's post-processing of others, which rewrites these tables whole."""
+    solved = solved_rows(n)
+    tables = [("Bus", "v_ang"), ("Bus", "p"), ("Line", "p0"), ("Line", "p1")] if solved.any() else []
+    saved = {(c, attr): n.c[c].dynamic[attr][solved] for c, attr in tables}
+    yield
+    for (c, attr), ours in saved.items():
+        frame = n.c[c].dynamic[attr] = n.c[c].dynamic[attr].reindex(n.snapshots).astype(float)
+        frame.iloc[solved] = ours.reindex(columns=frame.columns, fill_value=0.0).to_numpy()

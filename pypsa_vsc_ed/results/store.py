@@ -37,12 +37,7 @@ def _store_edges(sheet: Sheet, layout: Layout, solved: Solved) -> None:
     grid, labels = layout.grid, loss_labels(sheet, layout.grid)
     flow, loss = solved.primal[layout.flow], solved.primal[labels]
     p0 = flow + loss * np.where(grid.is_branch, 0.5, 0.0)
-    for attr, values in {
-        "p0": p0,
-        "p1": loss - p0,
-        "loss": loss,
-        "marginal_loss": solved.slope[labels],
-    }.items():
+    for attr, values in {"p0": p0, "p1": loss - p0, "loss": loss, "marginal_loss": solved.slope[labels]}.items():
         for c in FLOWS:
             sheet.view.write(c, attr, grid.names[grid.of(c)], values[:, grid.of(c)])
 
@@ -51,9 +46,7 @@ def _store_potentials(sheet: Sheet, layout: Layout, solved: Solved) -> None:
     """Angles and voltages, from the one sparse factorisation."""
     view, grid, flow = sheet.view, layout.grid, solved.primal[layout.flow]
     injection = (flow * layout.bgvsc.governed) @ grid.incidence
-    potential = layout.bgvsc.state(
-        injection, read_targets(view, grid), read_shifts(view, grid, "phase_shift_opt")
-    )[0]
+    potential = layout.bgvsc.state(injection, read_targets(view, grid), read_shifts(view, grid, "phase_shift_opt"))[0]
     buses = view.static("Bus").index
     angle = np.zeros((len(flow), len(buses)))
     angle[:, buses.get_indexer(grid.buses[~grid.is_dc])] = potential[:, ~grid.is_dc]
@@ -101,8 +94,6 @@ def _store_shadow_prices(sheet: Sheet, layout: Layout, solved: Solved) -> None:
 
     # The target of a droop equation moves by `droop` MW for each per unit of `v_set`.
     per_target = np.where(grid.mode == "droop", grid.droop, 1.0)[grid.is_controlled] * layout.control.factor
-    view.write(
-        "Link", "mu_control", grid.names[grid.is_controlled], solved.dual[layout.control.rows] * per_target
-    )
+    view.write("Link", "mu_control", grid.names[grid.is_controlled], solved.dual[layout.control.rows] * per_target)
     for attr, duals in zip(("mu_v_lower", "mu_v_upper"), layout.voltage, strict=True):
         view.write("Bus", attr, grid.buses[grid.limited], solved.dual[duals.rows] * duals.factor)

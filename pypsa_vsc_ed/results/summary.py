@@ -22,9 +22,7 @@ def summary(n: pypsa.Network) -> dict[str, str]:
     except NoResultsError as error:
         return lines | {"Results": str(error)}
     hours = [stage.view.hours * stage.view.probability for stage in stages]
-    lost = sum(
-        h @ edge_series(s.view, s.grid, "loss").sum(axis=1) for h, s in zip(hours, stages, strict=True)
-    )
+    lost = sum(h @ edge_series(s.view, s.grid, "loss").sum(axis=1) for h, s in zip(hours, stages, strict=True))
     short = sum(h @ s.view.series("Bus", "unserved").sum(axis=1) for h, s in zip(hours, stages, strict=True))
     lines["Snapshots"] = f"{len({row for s in stages for row in s.view.rows})} of {len(n.snapshots)} solved"
     lines |= {"Losses": f"{lost:,.2f} MWh", "Unserved": f"{short:,.2f} MWh"}

@@ -28,16 +28,12 @@ def solved_stages(n: pypsa.Network) -> list[Stage]:
     for stage in stages:
         p0, p1, loss = (edge_series(stage.view, stage.grid, attr) for attr in ("p0", "p1", "loss"))
         if not np.allclose(p0 + p1, loss, atol=1e-4):
-            raise NoResultsError(
-                f"The network was changed, or solved without vsc_ed, since its dispatch. {SOLVE}"
-            )
+            raise NoResultsError(f"The network was changed, or solved without vsc_ed, since its dispatch. {SOLVE}")
     return stages
 
 
 def chosen_stages(n: pypsa.Network, period: int | None, scenario: str | None) -> list[Stage]:
-    stages = [
-        s for s in read_stages(n) if period in (None, s.view.period) and scenario in (None, s.view.scenario)
-    ]
+    stages = [s for s in read_stages(n) if period in (None, s.view.period) and scenario in (None, s.view.scenario)]
     if not stages:
         raise InputError(f"The network has no period {period!r} with scenario {scenario!r}.")
     return stages
@@ -56,9 +52,7 @@ def zone_of_bus(stage: Stage) -> pd.Series:
 
 def zones(n: pypsa.Network, period: int | None, scenario: str | None) -> pd.Series:
     stages = chosen_stages(n, period, scenario)
-    open_levels = tuple(
-        level for level, given in (("scenario", scenario), ("period", period)) if given is None
-    )
+    open_levels = tuple(level for level, given in (("scenario", scenario), ("period", period)) if given is None)
     return stack_static([stage.view for stage in stages], list(map(zone_of_bus, stages)), open_levels)
 
 
@@ -78,21 +72,15 @@ def _edge_positions(edges: pd.MultiIndex, branches: Iterable[Any]) -> Array:
             known.setdefault(key, []).append(position)
     wanted = [branches] if single else list(branches)
     problems = Problems()
-    problems.flag(
-        "Branch", [b for b in wanted if b not in known], "is no active line, transformer or converter."
-    )
-    problems.flag(
-        "Branch", [b for b in wanted if len(known.get(b, [])) > 1], "is ambiguous. Give (component, name)."
-    )
+    problems.flag("Branch", [b for b in wanted if b not in known], "is no active line, transformer or converter.")
+    problems.flag("Branch", [b for b in wanted if len(known.get(b, [])) > 1], "is ambiguous. Give (component, name).")
     problems.raise_any()
     return np.array([known[branch][0] for branch in wanted], int)
 
 
 def losses(n: pypsa.Network) -> pd.DataFrame:
     stages = solved_stages(n)
-    tables = [
-        pd.DataFrame(edge_series(s.view, s.grid, "loss"), s.view.snapshots, s.grid.edges) for s in stages
-    ]
+    tables = [pd.DataFrame(edge_series(s.view, s.grid, "loss"), s.view.snapshots, s.grid.edges) for s in stages]
     return stack_series([stage.view for stage in stages], tables).fillna(0.0)
 
 
@@ -103,9 +91,7 @@ def _by_zone(stage: Stage, by_bus: Array) -> Array:
 def unserved(n: pypsa.Network) -> pd.DataFrame:
     stages = solved_stages(n)
     tables = [
-        pd.DataFrame(
-            _by_zone(s, s.view.series("Bus", "unserved", s.grid.buses)), s.view.snapshots, s.topology.zones
-        )
+        pd.DataFrame(_by_zone(s, s.view.series("Bus", "unserved", s.grid.buses)), s.view.snapshots, s.topology.zones)
         for s in stages
     ]
     return stack_series([stage.view for stage in stages], tables).fillna(0.0)
@@ -122,9 +108,7 @@ def _zone_costs(stage: Stage) -> pd.DataFrame:
     production = np.zeros((1, len(grid.buses)))
     for c in DISPATCHED:
         table = view.static(c)
-        production += sum_at(
-            grid.buses, table["bus" if "bus" in table else "bus0"], _operating_cost(view, c)[None]
-        )
+        production += sum_at(grid.buses, table["bus" if "bus" in table else "bus0"], _operating_cost(view, c)[None])
 
     crossing = (grid.mode == "P") & (zone[grid.bus0] != zone[grid.bus1])
     flow = edge_series(view, grid, "p0")[:, crossing]
@@ -150,9 +134,7 @@ def _operating_cost(view: View, c: str) -> Array:
 
     curves = view.n.c[c].piecewise.get("marginal_cost", pd.DataFrame()).columns
     piecewise = table.index.isin(curves.get_level_values(0) if len(curves) else [])
-    hourly = np.where(piecewise, get("marginal_cost_piecewise_opt"), get("marginal_cost")) * get(
-        DISPATCHED[c]
-    )
+    hourly = np.where(piecewise, get("marginal_cost_piecewise_opt"), get("marginal_cost")) * get(DISPATCHED[c])
     hourly += get("quadratic_cost") + get("spill_cost") * get("spill")
     hourly += get("marginal_cost_storage") * get("e" if c == "Store" else "state_of_charge")
     if "committable" not in table:

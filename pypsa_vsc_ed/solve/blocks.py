@@ -56,9 +56,7 @@ def find_parts(whole: Block) -> list[Part]:
 
     # A fixed column goes with each block that uses it.
     loose = np.setdiff1d(np.arange(n_columns), heads)
-    pairs = np.unique(
-        np.r_[block[tails], block[n_rows + loose]].astype(np.int64) * n_columns + np.r_[heads, loose]
-    )
+    pairs = np.unique(np.r_[block[tails], block[n_rows + loose]].astype(np.int64) * n_columns + np.r_[heads, loose])
     columns = [pairs[k] % n_columns for k in members(pairs // n_columns)]
     parts = map(Part, members(block[:n_rows]), columns, members(block[n_rows + curves.y]))
     return [part for part in parts if len(part.rows) or len(part.columns)]
@@ -75,9 +73,5 @@ def cut(whole: Block, by_row: sp.csr_array, part: Part) -> Block:
     x, y, scale = (np.searchsorted(columns, v) for v in (curves.x, curves.y, curves.scale))
     local = replace(curves, x=x, y=y, scale=np.where(curves.scaled, scale, -1))
     return Block(
-        Program(matrix, p.row_lo[rows], p.row_hi[rows], *vectors),
-        local,
-        whole.last_resort[columns],
-        rows,
-        columns,
+        Program(matrix, p.row_lo[rows], p.row_hi[rows], *vectors), local, whole.last_resort[columns], rows, columns
     )

@@ -65,13 +65,10 @@ def solve(
     reduced = bounds.program
     # The model's own limits set each curve's range, whatever the user has done to them.
     lo, hi = (
-        np.where(curves.scaled, own, v[curves.x])
-        for own, v in ((curves.lo, reduced.lo), (curves.hi, reduced.hi))
+        np.where(curves.scaled, own, v[curves.x]) for own, v in ((curves.lo, reduced.lo), (curves.hi, reduced.hi))
     )
     n_rows, n_columns = reduced.matrix.shape
-    whole = Block(
-        reduced, replace(curves, lo=lo, hi=hi), last_resort, np.arange(n_rows), np.arange(n_columns)
-    )
+    whole = Block(reduced, replace(curves, lo=lo, hi=hi), last_resort, np.arange(n_rows), np.arange(n_columns))
     parts = find_parts(whole) if plan.split else []
     by_row = reduced.matrix.tocsr()
     failures: list[Failure] = []
@@ -87,9 +84,7 @@ def solve(
             except Unsolved as failure:
                 imbalance = np.zeros(len(balance))
                 rows = bounds.rows[block.rows]
-                explained = failure.condition in INFEASIBLE and _explain(
-                    search, block, balance[rows], imbalance, rows
-                )
+                explained = failure.condition in INFEASIBLE and _explain(search, block, balance[rows], imbalance, rows)
                 failures.append(Failure(failure.condition, failure.reason, imbalance if explained else None))
         return answers, search.runs
 

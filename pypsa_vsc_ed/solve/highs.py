@@ -69,9 +69,7 @@ class Highs:
     def _must_stop(self) -> bool:
         return self.cancelled.is_set() or time.monotonic() > self.deadline
 
-    def run(
-        self, program: Program, basis: Basis | None = None, rough: bool = False, limit: float = math.inf
-    ) -> Run:
+    def run(self, program: Program, basis: Basis | None = None, rough: bool = False, limit: float = math.inf) -> Run:
         integers = bool(program.integer.any())
         inner = None
         if basis is None and self._may_choose and len(program.row_lo) > LARGE and not integers:
@@ -85,11 +83,7 @@ class Highs:
             _set_basis(highs, basis)
         elif inner is not None:
             highs.crossover(_complementary(program, *inner))
-        capped = (
-            basis is not None
-            and self.prefers_rough(program)
-            and "simplex_iteration_limit" not in self.options
-        )
+        capped = basis is not None and self.prefers_rough(program) and "simplex_iteration_limit" not in self.options
         if capped:
             highs.setOptionValue("simplex_iteration_limit", FAR)
         highs.run()
@@ -120,18 +114,14 @@ class Highs:
             "simplex_strategy": 0,  # the primal method, when only costs have changed
             "time_limit": min(self.deadline - time.monotonic(), limit),
         }
-        for name, value in (
-            self.options | {k: v for k, v in defaults.items() if k not in self.options}
-        ).items():
+        for name, value in (self.options | {k: v for k, v in defaults.items() if k not in self.options}).items():
             highs.setOptionValue(name, max(value, 0.0) if name == "time_limit" else value)
         if p.integer.any() and not self._may_choose:
             highs.setOptionValue("solver", "choose")  # any other value makes HiGHS drop the integers
         sizes = (len(p.cost), len(p.row_lo), matrix.nnz, 1, 1, 0.0)  # column-wise, minimise, no offset
         vectors = (p.cost, p.lo, p.hi, p.row_lo, p.row_hi, matrix.indptr, matrix.indices, matrix.data)
         if highs.passModel(*sizes, *vectors, p.integer.astype(np.int32)) == highspy.HighsStatus.kError:
-            raise ValueError(
-                "HiGHS refused the model: it has a cost, limit or coefficient that is NaN or huge."
-            )
+            raise ValueError("HiGHS refused the model: it has a cost, limit or coefficient that is NaN or huge.")
         if p.integer.any() or len(p.row_lo) > HUGE:
             for callback in (highs.cbSimplexInterrupt, highs.cbIpmInterrupt, highs.cbMipInterrupt):
                 callback.subscribe(lambda event: event.interrupt(self.cancelled.is_set()))
@@ -149,7 +139,7 @@ def _set_basis(highs: highspy.Highs, basis: Basis) -> None:
 def _get_basis(highs: highspy.Highs, program: Program, x: Array) -> Basis | None:
     if not program.matrix.nnz:
         return None
-    status, basic = highs.getBasicVariables()
+    status, basic = highs.getBasicVariables()  # type: ignore[attr-defined]
     if status != highspy.HighsStatus.kOk:
         return None
     activity = program.matrix @ x

@@ -57,9 +57,7 @@ class Point:
     def basis_for(self, program: Program, curves: Curves) -> Basis | None:
         """The same operating point as a basis for a like program, or None if the program is not like ours."""
         basis, before = self.run.basis, self.curves
-        alike = program.matrix.shape == self.program.matrix.shape and np.array_equal(
-            curves.scaled, before.scaled
-        )
+        alike = program.matrix.shape == self.program.matrix.shape and np.array_equal(curves.scaled, before.scaled)
         if basis is None or not alike:
             return None
         columns = curves.columns
@@ -68,8 +66,6 @@ class Point:
         size = len(program.cost)
         basic = np.bincount(before.columns.owner, basis.columns[size:] == BASIC, len(curves))
         at = self.u[columns.owner]
-        status = np.where(
-            ~curves.scaled[columns.owner] & (at - columns.start > columns.end - at), AT_UPPER, AT_LOWER
-        )
+        status = np.where(~curves.scaled[columns.owner] & (at - columns.start > columns.end - at), AT_UPPER, AT_LOWER)
         status[nearest_columns(curves, self.u) < basic[columns.owner]] = BASIC
         return Basis(np.r_[basis.columns[:size], status], basis.rows)

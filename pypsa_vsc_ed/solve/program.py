@@ -40,9 +40,7 @@ class Program:
         lo, hi = (np.where(self.integer, x.round(), bound) for bound in (self.lo, self.hi))
         return replace(self.relaxed(), lo=lo, hi=hi)
 
-    def with_columns(
-        self, matrix: sp.sparray, cost: Array, lo: Array, hi: Array, integer: bool = False
-    ) -> Self:
+    def with_columns(self, matrix: sp.sparray, cost: Array, lo: Array, hi: Array, integer: bool = False) -> Self:
         hessian = self.hessian
         return replace(
             self,
@@ -51,9 +49,7 @@ class Program:
             lo=np.r_[self.lo, lo],
             hi=np.r_[self.hi, hi],
             integer=np.r_[self.integer, np.full(len(cost), integer)],
-            hessian=None
-            if hessian is None
-            else sp.block_diag([hessian, sp.csc_array((len(cost),) * 2)], "csc"),
+            hessian=None if hessian is None else sp.block_diag([hessian, sp.csc_array((len(cost),) * 2)], "csc"),
         )
 
     def with_rows(self, matrix: sp.sparray, lo: Array, hi: Array) -> Self:
@@ -107,9 +103,7 @@ class Bounds:
         self.rows = np.flatnonzero(needed)
         self._size = len(needed)
         row_lo, row_hi = program.row_lo[needed], program.row_hi[needed]
-        self.program = replace(
-            program, matrix=matrix[self.rows].tocsc(), row_lo=row_lo, row_hi=row_hi, lo=lo, hi=hi
-        )
+        self.program = replace(program, matrix=matrix[self.rows].tocsc(), row_lo=row_lo, row_hi=row_hi, lo=lo, hi=hi)
 
     def duals(self, kept: Array, x: Array, reduced_costs: Array) -> Array:
         """The duals of all the original rows, from those of the kept ones."""
@@ -138,9 +132,7 @@ def with_curves(program: Program, curves: Curves, nudge: float) -> Program:
     shares = program.matrix[:, y]
     shares.data *= np.repeat(columns.cy, np.diff(shares.indptr))
     cost = (program.cost[y] + nudge * curves.nudge[columns.owner]) * columns.cy
-    grown = replace(program, lo=lo, hi=hi).with_rows(
-        picker(tied, size), np.zeros(len(tied)), np.zeros(len(tied))
-    )
+    grown = replace(program, lo=lo, hi=hi).with_rows(picker(tied, size), np.zeros(len(tied)), np.zeros(len(tied)))
     return grown.with_columns(sp.vstack([shares, ties.T], format="csc"), cost, columns.lower, columns.upper)
 
 

@@ -154,13 +154,9 @@ class Search:
         curves, ordered = curves.released(), np.zeros(len(curves), bool)
         for _ in range(ROUNDS):
             self.runs += 1
-            run = self.solver.run(
-                in_order(with_curves(program, curves, 1.0), curves, ordered), limit=EXACT_SECONDS
-            )
+            run = self.solver.run(in_order(with_curves(program, curves, 1.0), curves, ordered), limit=EXACT_SECONDS)
             if run.condition in INFEASIBLE and curves.pinned.any():
-                raise Unsolved(
-                    "other", "the losses of converters that are extendable or committable did not settle"
-                )
+                raise Unsolved("other", "the losses of converters that are extendable or committable did not settle")
             if run.condition != "optimal":
                 raise Unsolved(run.condition)
             point = Point.of(program, curves, run)
@@ -203,9 +199,7 @@ class Search:
 
     def least(self, program: Program, curves: Curves, shortfall: Array) -> Point:
         """The point at which the ``shortfall`` columns, unbounded above, add up to the least."""
-        program = replace(
-            program, cost=shortfall * 1.0, hi=np.where(shortfall, np.inf, program.hi), hessian=None
-        )
+        program = replace(program, cost=shortfall * 1.0, hi=np.where(shortfall, np.inf, program.hi), hessian=None)
         curves = replace(curves, nudge=1e-3 * curves.is_loss)
         self._last = None
         try:
@@ -233,9 +227,7 @@ class Search:
         if not point.curves.pinned.any():
             return 0.0
         try:
-            plain = self.run(
-                point.program, point.curves.released(), rough=self.solver.prefers_rough(point.program)
-            )
+            plain = self.run(point.program, point.curves.released(), rough=self.solver.prefers_rough(point.program))
         except Unsolved as failure:
             return math.inf if "unbounded" in failure.condition else math.nan
         return max(point.cost - plain.cost, 0.0)

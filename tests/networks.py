@@ -1,0 +1,162 @@
+"""Networks for the tests, and solving them."""
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_vsc_ed import VscEd
+
+LOSSES = {"loss_a": 0.002, "loss_b": 0.003, "loss_c_rec": 0.004, "loss_c_inv": 0.007}
+
+
+def solve(n, arguments=None, **options):
+    assert n.optimize(extra_functionality=VscEd(**options), **(arguments or {})) == ("ok", "optimal")
+    return n
+
+
+def empty(snapshots=1):
+    n = pypsa.Network()
+    n.set_snapshots(pd.date_range("2030-01-01", periods=snapshots, freq="h"))
+    n.add("Carrier", ["AC", "DC"])
+    return n
+
+
+def two_buses(cost=10.0, load=50.0, s_nom=200.0, snapshots=1):
+    """A unit at a, and a load at b across a 100 kV line of 2 Ohm, which loses 2e-4 f^2."""
+    n = empty(snapshots)
+    n.add("Bus", ["a", "b"], v_nom=100)
+    n.add("Line", "ab", bus0="a", bus1="b", r=2, x=10, s_nom=s_nom)
+    n.add("Generator", "unit", bus="a", p_nom=200, marginal_cost=cost)
+    n.add("Load", "load", bus="b", p_set=load)
+    return n
+
+
+def across_converter(cost=10.0, load=50.0, snapshots=1, **converter):
+    """A unit at an AC bus, and a load at a lone DC bus behind a 200 MW converter."""
+    n = empty(snapshots)
+    n.add("Bus", ["ac", "dc"], v_nom=100, carrier=["AC", "DC"])
+    n.add("VSC", "vsc", **{"bus0": "ac", "bus1": "dc", "p_nom": 200} | LOSSES | converter)
+    n.add("Generator", "unit", bus="ac", p_nom=400, marginal_cost=cost)
+    n.add("Load", "load", bus="dc", p_set=load)
+    return n
+
+
+def study(lossy=True, snapshots=4):
+    """A congested AC triangle with an HVDC link to an island that has its own dear unit."""
+    n = empty(snapshots)
+    shape = np.resize([1.0, 0.55, 1.3, 0.8], snapshots)
+    n.add("Bus", ["a", "b", "c", "island"], v_nom=220)
+    n.add("Bus", ["d1", "d2"], v_nom=320, carrier="DC")
+    n.add(
+        "Line",
+        ["ab", "bc", "ca"],
+        bus0=list("abc"),
+        bus1=list("bca"),
+        x=[20, 30, 25],
+        r=3.0 * lossy,
+        s_nom=[130, 200, 150],
+    )
+    n.add("Line", "cable", bus0="d1", bus1="d2", r=4.0 * lossy, s_nom=150)
+    n.add("VSC", ["v1", "v2"], bus0=["c", "d2"], bus1=["d1", "island"], p_nom=[110, 120], **(LOSSES if lossy else {}))
+    n.add("Carrier", ["coal", "gas"], co2_emissions=[0.9, 0.4])
+    n.add("Generator", "coal", bus="a", p_nom=400, marginal_cost=20, carrier="coal")
+    n.add("Generator", "gas", bus="b", p_nom=200, marginal_cost=45, carrier="gas")
+    n.add("Generator", "diesel", bus="island", p_nom=200, marginal_cost=83, carrier="gas")
+    n.add("Load", "city", bus="b", p_set=171 * shape)
+    n.add("Load", "town", bus="island", p_set=93 * shape)
+    return n
+
+
+def hybrid(seed, snapshots=2, modes=("free", "P", "E", "phi", "droop"), lossy=True, shifts=True, costs=(10, 60)):
+    """Meshed AC and DC grids, with more converters than it takes to connect them."""
+    rng = np.random.default_rng(seed)
+    n = empty(snapshots)
+    ac = [[f"a{g}{k}" for k in range(rng.integers(3, 5))] for g in range(rng.integers(2, 4))]
+    dc = [[f"d0{k}" for k in range(rng.integers(2, 5))], ["d10"]]  # the second is a back-to-back link
+    ac_buses, dc_buses = ([bus for grid in kind for bus in grid] for kind in (ac, dc))
+    n.add("Bus", ac_buses, v_nom=230)
+    n.add("Bus", dc_buses, v_nom=200, carrier="DC", v_mag_pu_min=0.996, v_mag_pu_max=1.004)
+
+    def ring(grid):
+        return [(grid[k], grid[k - 1])[:: rng.choice([1, -1])] for k in range(len(grid))]
+
+    ends = [pair for grid in ac for pair in (*ring(grid), (grid[0], grid[1]))]  # one pair is parallel
+    bus0, bus1 = map(list, zip(*ends, strict=True))
+    x, r, s_nom = (rng.uniform(*span, len(ends)) for span in ((20, 60), (2, 8), (35, 120)))
+    n.add("Line", [f"l{k}" for k in range(len(ends))], bus0=bus0, bus1=bus1, x=x, r=r * lossy, s_nom=s_nom)
+    bus0, bus1 = map(list, zip(*ring(dc[0]), strict=True))
+    r = rng.uniform(2, 6, len(bus0)) * (1 if lossy else 1e-9)
+    n.add("Line", [f"c{k}" for k in range(len(bus0))], bus0=bus0, bus1=bus1, r=r, s_nom=rng.uniform(60, 150, len(bus0)))
+    shift = rng.uniform(-2, 2) * shifts
+    n.add(
+        "Transformer",
+        "t",
+        bus0=ac[0][0],
+        bus1=ac[0][2],
+        x=0.1,
+        r=0.006 * lossy,
+        s_nom=120,
+        tap_ratio=1.03,
+        phase_shift=shift,
+    )
+
+    pairs = [(rng.choice(ac[k % len(ac)]), dc[0][k % len(dc[0])]) for k in range(4)]
+    pairs += [(rng.choice(ac[0]), "d10"), (rng.choice(ac[-1]), "d10"), (ac[0][1], ac[1][1])]
+    held, rows = set(), []
+    for ac_bus, other in pairs:
+        mode = rng.choice([m for m in modes if other in dc_buses or m in ("free", "P")])
+        mode = "droop" if mode == "E" and other in held else mode
+        held |= {other} if mode == "E" else set()
+        rows.append([*(str(ac_bus), other)[:: rng.choice([1, -1])], str(mode)])
+    table = pd.DataFrame(rows, [f"v{k}" for k in range(len(rows))], ["bus0", "bus1", "control_mode"])
+
+    def each(low, high):
+        return rng.uniform(low, high, len(table))
+
+    def hourly(low, high, names=table.index):
+        return pd.DataFrame(rng.uniform(low, high, (snapshots, len(names))), n.snapshots, names)
+
+    n.add(
+        "VSC",
+        table.index,
+        **table,
+        p_nom=each(70, 160),
+        p_set=pd.Series(each(-15, 15), table.index).where(table.control_mode == "P"),
+        v_set=hourly(0.9992, 1.0008),
+        phi_set=hourly(-0.7, 0.7),
+        x=each(20, 60),
+        droop=each(3000, 12000),
+        p_ref=each(-15, 15),
+        **{name: value * each(0.5, 1.5) * lossy for name, value in LOSSES.items()},
+    )
+    buses = ac_buses + dc_buses
+    count = len(buses)
+    quadratic = rng.uniform(0, 0.05, count) * (rng.random(count) < 0.6)
+    p_nom, cost = rng.uniform(120, 300, count), rng.uniform(*costs, count)
+    n.add("Generator", buses, " unit", bus=buses, p_nom=p_nom, marginal_cost=cost, marginal_cost_quadratic=quadratic)
+    n.add("Load", buses, bus=buses, p_set=hourly(30, 90, buses))
+    return n
+
+
+def scigrid(shared, storage):
+    n = pypsa.Network(shared / "cases" / "scigrid-de.nc")
+    n.lines["s_max_pu"] = 0.7
+    n.lines.loc[["316", "527", "602"], "s_nom"] = 1715
+    if not storage:
+        n.remove("StorageUnit", n.storage_units.index)
+    return n
+
+
+def imbalance(n):
+    """The worst bus imbalance in MW, from PyPSA's tables."""
+    terms = [(n.generators_t.p, n.generators.bus), (-n.loads_t.p, n.loads.bus), (n.buses_t.unserved, n.buses.index)]
+    for c in n.components[["Line", "Transformer", "Link"]]:
+        terms += [(-c.dynamic[f"p{k}"], c.static[f"bus{k}"]) for k in "01"]
+    total = pd.concat(
+        [
+            power.set_axis(list(pd.Series(list(bus), getattr(bus, "index", bus))[power.columns]), axis=1)
+            for power, bus in terms
+        ],
+        axis=1,
+    )
+    return total.T.groupby(level=0).sum().abs().max().max()

@@ -1,0 +1,150 @@
+"""The tuned solve path against one plain solve of the same linopy model."""
+
+import logging
+import pkgutil
+import subprocess
+import sys
+
+import highspy
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from networks import hybrid, solve, study
+
+from pypsa_vsc_ed import InputError, VscEd, cases, internals, vsc_ed
+from pypsa_vsc_ed.model import flows
+from pypsa_vsc_ed.solve import blocks, highs
+from pypsa_vsc_ed.solve.interior import interior_point
+from pypsa_vsc_ed.solve.program import Program
+
+
+def assert_solves_the_stated_lp(n):
+    """The stored solution is feasible, its duals prove it optimal, and HiGHS alone finds the same cost."""
+    m = n.model.matrices
+    x, duals, activity = m.sol, m.dual, m.A @ m.sol
+    row_lo, row_hi = np.where(m.sense == "<", -np.inf, m.b), np.where(m.sense == ">", np.inf, m.b)
+    for value, dual, lo, hi in ((x, m.c - duals @ m.A, m.lb, m.ub), (activity, duals, row_lo, row_hi)):
+        assert (value > lo - 1e-6).all() and (value < hi + 1e-6).all()
+        assert np.abs(value - lo)[dual > 1e-6].max(initial=0) < 1e-6
+        assert np.abs(value - hi)[dual < -1e-6].max(initial=0) < 1e-6
+    plain = n.model.to_highspy()
+    plain.setOptionValue("output_flag", False)
+    plain.run()
+    assert n.objective == pytest.approx(plain.getObjectiveValue(), rel=1e-8)
+
+
+@pytest.mark.parametrize("options", [{}, {"segments": 6, "physical_losses": False}])
+def test_blocks_give_the_optimum_and_duals_of_the_stated_model(options, monkeypatch, caplog):
+    monkeypatch.setattr(blocks, "BATCH", 1)
+    caplog.set_level(logging.INFO, "pypsa_vsc_ed")
+    n = hybrid(3, snapshots=5, costs=(-10, 50))
+    assert_solves_the_stated_lp(solve(n, **options))
+    assert "in independent blocks, since" in caplog.text
+
+
+def test_zones_and_snapshots_are_found_from_the_model(monkeypatch, caplog):
+    monkeypatch.setattr(blocks, "BATCH", 1)
+    caplog.set_level(logging.INFO, "pypsa_vsc_ed")
+    n = cases.case2()
+    n.set_snapshots(range(3))
+
+    def count(hook):
+        caplog.clear()
+        n.optimize(extra_functionality=hook)
+        assert_solves_the_stated_lp(n)
+        return int(caplog.text.split(" blocks,")[-2].split()[-1])
+
+    def coupled(n, snapshots):
+        vsc_ed(n, snapshots)
+        n.model.add_constraints(n.model["Generator-p"].sel(name="G1").sum() <= 500, name="budget")
+
+    # Each snapshot has four zones, and the voltage of the back-to-back link, which depends on nothing.
+    assert count(vsc_ed) == 5 * 3
+    assert count(coupled) == 4 * 3 + 1
+
+
+def test_the_interior_start_leads_to_the_same_optimum(monkeypatch):
+    found = []
+
+    def spy(*arguments):
+        found.append(interior_point(*arguments))
+        return found[-1]
+
+    for name, value in {"LARGE": 0, "HUGE": 0, "FAR": 3, "interior_point": spy}.items():
+        monkeypatch.setattr(highs, name, value)
+    n = study(snapshots=40)
+    n.add("StorageUnit", "battery", bus="island", p_nom=15, max_hours=2, efficiency_store=0.9)
+    n.lines.loc["ab", ["s_nom_extendable", "capital_cost"]] = True, 3.0
+    n.links.loc["v1", ["p_nom_extendable", "capital_cost"]] = True, 17.0
+    assert_solves_the_stated_lp(solve(n))
+    assert len(found) > 1
+    assert None not in found
+
+
+def test_the_interior_point_gives_up_on_an_infeasible_program():
+    one, zero = np.ones(1), np.zeros(2)
+    program = Program(sp.csc_array([[1.0, 1.0]]), 3 * one, 3 * one, np.array([1.0, 2.0]), zero, zero + 1, zero > 0)
+    assert interior_point(program, 1e-8, lambda: False) is None
+    x, dual = interior_point(
+        Program(program.matrix, 1.5 * one, 1.5 * one, program.cost, zero, zero + 1, zero > 0), 1e-8, lambda: False
+    )
+    assert [*x, *dual] == pytest.approx([1, 0.5, 2], abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("options", "condition"),
+    [({"time_limit": 0.0}, "time_limit"), ({"simplex_iteration_limit": 1, "presolve": "off"}, "iteration_limit")],
+)
+def test_a_limit_stops_the_solve_and_stores_nothing(options, condition):
+    n = hybrid(0)
+    assert n.optimize(extra_functionality=vsc_ed, solver_options=options) == ("warning", condition)
+    assert n.generators_t.p.empty
+
+
+def test_files_logs_and_bad_arguments(tmp_path, caplog):
+    caplog.set_level(logging.INFO, "pypsa_vsc_ed")
+    n = solve(study(), {"log_fn": tmp_path / "log", "no_such_option": 1})
+    assert (tmp_path / "log").read_text().count("Optimal") > 1
+    assert "no_such_option" in caplog.text
+    cost = n.objective
+    n.optimize.solve_model(problem_fn=tmp_path / "p.lp", keep_files=True, solution_fn=tmp_path / "p.sol")
+    assert "through linopy, since problem_fn is set" in caplog.text
+    assert (tmp_path / "p.lp").exists()
+    assert n.objective == pytest.approx(cost)
+    with pytest.raises(InputError, match=r"(?s)'nothing' is not installed.*'basis_fn'"):
+        n.optimize.solve_model(solver_name="nothing", basis_fn=tmp_path / "b")
+
+
+def test_a_ptdf_model_too_large_for_memory_is_refused_with_its_size(monkeypatch):
+    monkeypatch.setattr(flows, "memory", lambda: 1e4)
+    with pytest.raises(InputError, match="144 coefficients"):  # 6 edges, 6 buses, 4 snapshots
+        study().optimize(extra_functionality=VscEd(formulation="ptdf"))
+
+
+def test_no_dense_inverse_is_taken(monkeypatch):
+    monkeypatch.setattr(np.linalg, "pinv", None)
+    assert solve(study()).buses_t.v_ang.b.lt(0).all()
+
+
+@pytest.mark.parametrize("name", internals.NEEDED)
+def test_a_moved_internal_name_is_reported(name, monkeypatch):
+    assert pkgutil.resolve_name(name) is not None
+    module, _, path = name.partition(":")
+    owner, _, attribute = path.rpartition(".")
+    holder = pkgutil.resolve_name(f"{module}:{owner}")
+    for level in getattr(holder, "__mro__", [holder]):
+        if attribute in vars(level):
+            monkeypatch.delattr(level, attribute)
+    with pytest.raises(ImportError, match=f"cannot work with PyPSA .*{attribute}"):
+        internals.check_compatibility()
+
+
+def test_importing_beside_a_changed_pypsa_fails_clearly():
+    code = "import pypsa; del pypsa.optimization.optimize.OptimizationAccessor.post_processing; import pypsa_vsc_ed"
+    failed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert "post_processing moved or changed. Install the tested versions" in failed.stderr
+
+
+def test_highs_has_the_basis_codes_that_we_use():
+    status = highspy.HighsBasisStatus
+    assert list(highs._CODES) == [status.kLower, status.kBasic, status.kUpper]
