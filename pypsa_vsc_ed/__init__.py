@@ -19,7 +19,9 @@ from .hook import VscEd, vsc_ed
 from .network import component as _component
 from .results import record as _record
 
-internals.install_component(_component.ATTRIBUTES, _component.add_converters, _component.remove_converters)
+internals.install_component(
+    _component.ATTRIBUTES, _component.SERIES, _component.add_converters, _component.remove_converters
+)
 internals.install_solve(_record.forget, _record.preserved)
 internals.install_accessor(VscAccessor)
 

@@ -12,7 +12,7 @@ import pkgutil
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any, Protocol
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, WeakSet
 
 import linopy
 import numpy as np
@@ -31,6 +31,8 @@ _ACCESSOR = "pypsa.optimization.optimize:OptimizationAccessor"
 NEEDED = {
     "pypsa:Network.add": ["class_name", "name", "suffix", "overwrite", "return_names"],
     "pypsa:Network.remove": ["class_name", "name", "suffix"],
+    "pypsa:Network._import_series_from_df": ["df", "cls_name", "attr", "overwrite"],
+    f"{_ACCESSOR}._add_near_opt_constraint": [],
     f"{_ACCESSOR}.assign_solution": [],
     f"{_ACCESSOR}.assign_duals": [],
     f"{_ACCESSOR}.post_processing": [],
@@ -88,6 +90,8 @@ class Attachment(Protocol):
 
 # Kept beside the models, not in them, so that a pickled network refers to nothing of ours.
 attachments: WeakKeyDictionary[linopy.Model, Attachment] = WeakKeyDictionary()
+budgeted: WeakSet[linopy.Model] = WeakSet()
+"""Models for alternatives (MGA), whose cost is in the constraint "budget" and not in the objective."""
 
 
 def check_not_copied(m: linopy.Model) -> None:
@@ -110,7 +114,9 @@ def _wrap(owner: Any, name: str, wrapper: Callable[..., Any]) -> None:
     setattr(owner, name, wrapped)
 
 
-def install_component(attributes: pd.DataFrame, add: Callable[..., Any], remove: Callable[..., Any]) -> None:
+def install_component(
+    attributes: pd.DataFrame, series: list[str], add: Callable[..., Any], remove: Callable[..., Any]
+) -> None:
     """Register the VSC type, and route ``n.add`` and ``n.remove`` of it to the given functions."""
     types: Any = pkgutil.resolve_name("pypsa.components.types")
     description = "Voltage source converter between an AC and a DC bus, stored as a Link."
@@ -124,6 +130,20 @@ def install_component(attributes: pd.DataFrame, add: Callable[..., Any], remove:
         kwargs.pop("class_name", None)
         return ours(n, *args[1:], **kwargs)
 
+    def import_series(
+        original: Any, n: pypsa.Network, df: pd.DataFrame, cls_name: str, attr: str, **kwargs: Any
+    ) -> None:
+        """PyPSA drops or overwrites the other components' series of an attribute that it does not know."""
+        earlier = n.c.links.dynamic.get(attr) if cls_name == "Link" and attr in series else None
+        if earlier is not None:
+            if kwargs.get("overwrite"):
+                earlier = earlier.loc[:, ~earlier.columns.isin(df.columns)]
+            if earlier.shape[1]:
+                df = pd.concat([earlier.reindex(df.index), df.loc[:, ~df.columns.isin(earlier.columns)]], axis=1)
+            kwargs["overwrite"] = True
+        original(n, df, cls_name, attr, **kwargs)
+
+    _wrap(pypsa.Network, "_import_series_from_df", import_series)
     _wrap(pypsa.Network, "add", functools.partial(route, add))
     _wrap(pypsa.Network, "remove", functools.partial(route, remove))
 
@@ -146,6 +166,11 @@ def install_solve(
     def assign_solution(original: Any, accessor: Any) -> None:
         n = accessor._n
         forget(n, solved_snapshots(n))
+        if n.has_periods:
+            # PyPSA cannot merge new results into a frame whose MultiIndex has a name, as `n.snapshots` has.
+            for c in n.components if n.model in attachments or "unserved" in n.c.buses.dynamic else []:
+                for attr in c.defaults.index[c.defaults.status == "Output"].intersection(list(c.dynamic)):
+                    c.dynamic[attr].index = c.dynamic[attr].index[:]
         with _hidden(n.model, n.model.variables.data):
             original(accessor)
 
@@ -161,8 +186,12 @@ def install_solve(
         pkgutil.resolve_name("pypsa.consistency:check_big_m_exceeded")(n)
         return attachments[n.model].store(n)
 
+    def _add_near_opt_constraint(original: Any, accessor: Any, *args: Any, **kwargs: Any) -> None:
+        original(accessor, *args, **kwargs)
+        budgeted.add(accessor._n.model)
+
     _wrap(linopy.Model, "solve", solve)
-    for wrapper in (assign_solution, assign_duals, post_processing):
+    for wrapper in (assign_solution, assign_duals, post_processing, _add_near_opt_constraint):
         _wrap(pkgutil.resolve_name(_ACCESSOR), wrapper.__name__, wrapper)
 
 

@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, Polygon
+from matplotlib.patheffects import withStroke
 from shapely import MultiLineString, MultiPoint
 
 from .core.arrays import Array
@@ -27,6 +28,7 @@ from .results.tables import solved_stages
 
 MARKERS = {"free": "o", "P": "s", "E": "^", "phi": "D", "droop": "v"}
 AC, DC, CONVERTER, FULL = "0.45", "#009e73", "#0072b2", "#d55e00"
+HALO = [withStroke(linewidth=2.5, foreground="white")]
 LABELLED = 60
 """Up to this many buses or contracts are named one by one."""
 
@@ -88,7 +90,7 @@ class Plots:
         bus0, bus1 = np.r_[grid.bus0, grid.link_bus0], np.r_[grid.bus1, grid.link_bus1]
         xy, on_map = _positions(stage, bus0, bus1)
         small = len(xy) <= LABELLED
-        ax = _axes(ax, (9, 9) if on_map else (11, 6.5))
+        ax = _axes(ax, (9, 9) if on_map else (11, 5.5))
         legend = _draw_zones(ax, stage, xy)
 
         mode = np.r_[grid.mode, np.full(len(grid.links), "Link")]
@@ -133,12 +135,16 @@ class Plots:
             "linewidth": 0.8 if small else 0.3,
         }
         if solved:
-            points = ax.scatter(xy[:, 0], xy[:, 1], c=nodal_prices(stage)[row], cmap="viridis", **dots)
-            ax.figure.colorbar(points, ax=ax, label="LMP per MWh", shrink=0.6, pad=0.01)
+            # On a large grid a few extreme prices would otherwise take the whole colour scale.
+            price = nodal_prices(stage)[row]
+            low, high = np.nanpercentile(price, [0, 100] if small else [2, 98])
+            points = ax.scatter(xy[:, 0], xy[:, 1], c=price, cmap="viridis", vmin=low, vmax=high, **dots)
+            extend = "neither" if small else "both"
+            ax.figure.colorbar(points, ax=ax, label="LMP per MWh", shrink=0.6, pad=0.01, extend=extend)
         else:
             ax.scatter(xy[:, 0], xy[:, 1], c=list(np.where(grid.is_dc, DC, AC)), **dots)
         for name, point in zip(grid.buses if small else [], xy, strict=False):
-            ax.annotate(name, point, (6, 6), textcoords="offset points", fontsize=8, zorder=6)
+            ax.annotate(name, point, (6, 6), textcoords="offset points", fontsize=9, zorder=6, path_effects=HALO)
         geographic = on_map and np.abs(xy[:, 1]).max() < 85 and np.abs(xy[:, 0]).max() <= 180
         ax.set_aspect(1 / np.cos(np.radians(xy[:, 1].mean())) if geographic else 1)
         ax.legend(handles=legend, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=5, frameon=False, fontsize=9)
@@ -201,7 +207,7 @@ class Plots:
                 centre = (slope - b * np.where(p0 < 0, -1, 1)) / (2 * c)
                 half = np.sqrt(np.maximum((p0 - centre) ** 2 + (loss - curve(p0)) / c, 0))
                 ends = np.clip(np.c_[centre - half, centre + half, np.full(len(p0), np.nan)], -size, size).ravel()
-                label = "segments in use"
+                label = "segments that set the prices"
             ax.plot(ends, curve(ends), "|-", color=CONVERTER, lw=2.5, alpha=0.6, markersize=10, label=label)
             ax.plot(p0, loss, "o", color=FULL, label="operating points", zorder=4)
         sides = ("inverting", "rectifying")[:: int(grid.rectifying[~grid.is_branch][k])]
@@ -214,20 +220,29 @@ class Plots:
         ax.legend(frameon=False)
         return ax
 
-    def ftr_funding(self, contracts: Contracts, ax: Axes | None = None, **terms: Any) -> Axes:
+    def ftr_funding(
+        self,
+        contracts: Contracts,
+        ax: Axes | None = None,
+        *,
+        period: int | None = None,
+        scenario: str | None = None,
+        **terms: Any,
+    ) -> Axes:
         """FTR payments beside the funds that are to cover them. ``terms`` are those of ``n.vsc.settle``."""
         account = settle.account(self._n, contracts, settle.Terms(**terms))
         owed = settle.settle(self._n, contracts, replace(settle.Terms(**terms), pro_rata=False), False).ftr_payment
-        if account.index.nlevels > 1:
-            raise InputError(
-                "Funds are kept apart by scenario and period. Plot one: "
-                "n.get_scenario(name), or n.copy(investment_periods=[...])."
-            )
+        for level, chosen in (("scenario", scenario), ("period", period)):
+            if level in account.index.names:
+                chosen = account.index.unique(level)[0] if chosen is None else chosen
+                account, owed = account.xs(chosen, level=level), owed.xs(chosen, level=level)
         counted = {item.replace("_", " "): account[item] for item in settle.Terms(**terms).sources}
         largest = owed.iloc[np.argsort(-owed.abs().to_numpy(), kind="stable")]
         paid = [(f"FTR {name}", value) for name, value in largest.iloc[:12].items()]
         paid += [(f"{len(owed) - 12} other FTRs", largest.iloc[12:].sum())] * (len(owed) > 12)
-        bars = [(*item, DC) for item in counted.items() if item[1]] + [("All funds", account.ftr_funds, "#005a41")]
+        bars = [(*item, DC) for item in counted.items() if abs(item[1]) > 1e-6] + [
+            ("All funds", account.ftr_funds, "#005a41")
+        ]
         bars += [("All FTR payments", account.ftr_obligations, "#8a3b00")] + [(*item, FULL) for item in paid]
         labels, values, colours = zip(*bars, strict=True)
         ax = _axes(ax, (8, 1.5 + 0.32 * len(bars)))
@@ -240,7 +255,7 @@ class Plots:
             fontsize=9,
         )
         ax.axvline(0, color="0.3", lw=0.8)
-        ax.margins(x=0.15, y=0.02)
+        ax.margins(x=0.2, y=0.02)
         ax.invert_yaxis()
         ax.set(
             xlabel="Money over all snapshots",

@@ -20,7 +20,7 @@ from .network.coupling import carried_by, history_needed, refuse_coupling
 from .network.reading import with_impedances
 from .network.view import views
 from .options import is_count
-from .results.record import SERIES, add_to_record, forget, read_record
+from .results.record import SERIES, add_to_record, forget, note_price_weights, read_record, solved_rows
 from .solve.engine import cores
 
 logger = logging.getLogger(__name__)
@@ -104,6 +104,9 @@ class Dispatch:
         self.windows = [
             Window(r[k : k + window], r[k : k + window + ahead]) for r in periods for k in range(0, len(r), window)
         ]
+        # A rolling horizon goes on from the solved snapshots just before its first.
+        unknown = np.flatnonzero(~solved_rows(n)[: self.rows[0]])
+        self.known_from = unknown[-1] + 1 if len(unknown) else 0
         self.outcomes: list[Outcome] = []
         self.failed: dict[tuple[Any, Any], str] = {}
 
@@ -150,7 +153,7 @@ class Dispatch:
 
     def _task(self, window: Window) -> tuple[pypsa.Network, slice, int, Hook, dict[str, Any]]:
         first = window.solved[0]
-        past = min(history_needed(self.n), first - self.rows[0]) if self.carriers else 0
+        past = min(history_needed(self.n), first - self.known_from) if self.carriers else 0
         part = internals.window_copy(self.n, np.r_[first - past : first, window.solved])
         for c, level, initial in (
             ("StorageUnit", "state_of_charge", "state_of_charge_initial"),
@@ -195,6 +198,7 @@ class Dispatch:
         for c in n.components:
             for attr in {"p_nom", "s_nom", "e_nom"} & set(c.static) if "active" in c.static else ():
                 c.static[f"{attr}_opt"] = c.static[attr]
+        note_price_weights(n)
         records = [outcome.record for outcome in self.outcomes]
         add_to_record(
             n, records[0]["accuracy"], sum(r["repaired"] for r in records), sum(r["premium"] for r in records)

@@ -32,22 +32,22 @@ class Problem:
 
 
 def slacks(n):
-    grids = nx.Graph()
-    grids.add_nodes_from(n.buses.index)
-    for table in (n.lines, n.transformers):
-        grids.add_edges_from(zip(table.bus0, table.bus1, strict=True))
-    grid_of = {bus: frozenset(grid) for grid in nx.connected_components(grids) for bus in grid}
-    leans = nx.DiGraph()
-    leans.add_nodes_from(grid_of.values())
+    leans, held = nx.DiGraph(), set()
+    leans.add_nodes_from(n.buses.index)
     for link in n.links.itertuples():
         ac, dc = sorted((link.bus0, link.bus1), key=n.buses.carrier.get)
         if link.control_mode == "phi":
-            leans.add_edge(grid_of[ac], grid_of[dc])
+            leans.add_edge(ac, dc)
         elif link.control_mode in ("E", "droop"):
-            leans.add_edge(grid_of[dc], grid_of[ac])
+            leans.add_edge(dc, ac)
+            held |= {dc} if link.control_mode == "E" else set()
+    for branch in (*n.lines.itertuples(), *n.transformers.itertuples()):
+        leans.add_edges_from(
+            pair for pair in ((branch.bus0, branch.bus1), (branch.bus1, branch.bus0)) if pair[0] not in held
+        )
     size = n.generators.groupby("bus").p_nom.max()
     for group in nx.attracting_components(leans):
-        yield min(frozenset().union(*group), key=lambda bus: (n.buses.carrier[bus], -size.get(bus, -1), bus))
+        yield min(group, key=lambda bus: (n.buses.carrier[bus], -size.get(bus, -1), bus))
 
 
 def dispatch(n, snapshot, segments, exact=False):

@@ -340,3 +340,12 @@ def test_numbered_snapshots_and_no_contracts():
     contracts = pd.DataFrame({"source": ["a"], "sink": "b", "p": 1, "start": 2, "end": "2"})
     assert n.vsc.settle(contracts).ftr_payment.to_list() == [10]
     assert n.vsc.settle(contracts.iloc[:0]).shape == (0, 7)
+
+
+def test_stored_results_outlast_later_changes_to_the_input(case2):
+    account, prices = case2.vsc.account(), case2.vsc.zone_prices()
+    case2.loads.loc["D3", "p_set"] *= 2
+    pd.testing.assert_series_equal(case2.vsc.account(), account)
+    assert not case2.vsc.audit().ok
+    case2.set_scenarios({"x": 0.2, "y": 0.8})
+    assert case2.vsc.zone_prices()["x"].to_numpy() == pytest.approx(prices.to_numpy())

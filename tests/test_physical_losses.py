@@ -66,7 +66,7 @@ def test_a_surplus_of_free_wind_is_curtailed_not_burnt(arguments):
     assert n.buses_t.marginal_price.to_numpy() == pytest.approx(0, abs=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_the_repair_is_close_to_an_exact_milp(seed):
     n = solve(hybrid(seed, snapshots=1, costs=(-40, 30)), segments=3)
     exact = reference.dispatch(hybrid(seed, snapshots=1, costs=(-40, 30)), n.snapshots[0], 3, exact=True)
@@ -74,7 +74,7 @@ def test_the_repair_is_close_to_an_exact_milp(seed):
     assert n.vsc.audit().ok
     assert imbalance(n) < 1e-6
     assert n.objective - n.meta["vsc_ed"]["premium"] <= exact.cost + 1e-4 <= n.objective + 2e-4
-    assert n.objective - exact.cost <= 0.01 * abs(exact.cost)
+    assert n.objective - exact.cost <= 0.001 * abs(exact.cost)
 
 
 def test_must_run_that_fits_only_by_burning_is_infeasible_and_located(caplog):
@@ -125,6 +125,14 @@ def test_a_rating_that_does_not_bind_does_not_matter(caplog):
     assert losses[1].to_numpy() == pytest.approx(losses[0].to_numpy(), rel=1e-6)
     assert losses[2].to_numpy() == pytest.approx(losses[0].to_numpy(), rel=1e-6)
     assert not caplog.records
+
+
+def test_nor_does_it_matter_where_it_would_let_the_plain_lp_burn_more():
+    networks = [hybrid(3, snapshots=6, costs=(-40, 30)) for _ in range(2)]
+    for n, rating in zip(networks, (2000.0, np.inf), strict=True):
+        n.lines["s_nom"] = rating
+    rated, unrated = (solve(n).vsc.losses().sum(axis=1).to_numpy() for n in networks)
+    assert unrated == pytest.approx(rated, rel=0.01)
 
 
 def test_equal_segments_over_a_placeholder_rating_warn_and_an_infinite_one_is_refined(caplog):

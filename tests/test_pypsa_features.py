@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 import pytest
-from networks import across_converter, solve, study, two_buses
+from networks import across_converter, empty, solve, study, two_buses
 
 from pypsa_vsc_ed import InputError, VscEd, cases, vsc_ed
 
@@ -188,6 +188,7 @@ def check_scenarios(n):
     assert prices.columns.to_list() == [("low", "mine"), ("high", "mine")]
     assert prices.to_numpy() == pytest.approx(20)
     assert n.vsc.price_components("a").energy.sel(scenario="high").to_numpy() == pytest.approx(20)
+    assert n.get_scenario("low").vsc.zone_prices(groups={"mine": ["a"]}).to_numpy() == pytest.approx(20)
     production = n.vsc.costs().production.groupby("scenario").sum()
     built = 11 * (n.generators.p_nom_opt["low", "gas"] - 200)
     assert 0.3 * production.low + 0.7 * production.high + built == pytest.approx(n.objective)
@@ -361,3 +362,59 @@ def test_windows_solved_with_different_options_are_audited_by_their_own():
         n.optimize(snapshots, extra_functionality=VscEd(segments=segments))
     assert len(n.vsc.losses()) == 4
     assert n.vsc.audit().ok
+
+
+def test_periods_can_be_solved_one_after_the_other():
+    n = two_buses(snapshots=2)
+    n.investment_periods = [2030, 2040]
+    n.optimize.optimize_with_rolling_horizon(
+        horizon=2, multi_investment_periods=True, extra_functionality=VscEd(segments=8)
+    )
+    assert n.generators_t.p.unit.to_list() == pytest.approx([50.506] * 4, abs=5e-4)
+    n.optimize(n.snapshots[:2], multi_investment_periods=True, log_to_console=False)
+    assert n.generators_t.p.unit.to_list() == pytest.approx([50, 50, 50.506, 50.506], abs=5e-4)
+    assert len(n.vsc.zone_prices()) == 2
+    assert n.vsc.audit().ok
+
+
+def test_a_component_deactivated_after_a_solve_keeps_no_power():
+    n = solve(study())
+    n.lines.loc["ca", "active"] = n.links.loc["v1", "active"] = n.generators.loc["gas", "active"] = False
+    n.lines.loc["ab", "s_nom"] = 300.0
+    solve(n)
+    for stale in (n.lines_t.p0.ca, n.links_t.p1.v1, n.generators_t.p.gas):
+        assert not stale.any()
+    assert n.vsc.audit().ok
+
+
+def test_merging_keeps_both_networks_set_points():
+    one, other = across_converter(snapshots=2, v_set=[1.01, 1.02]), empty(2)
+    other.add("Bus", ["x", "y"], carrier=["AC", "DC"])
+    other.add("VSC", "other", bus0="x", bus1="y", v_set=[0.95, 0.96])
+    merged = one.merge(other, components_to_skip=["Carrier"])
+    assert merged.links_t.v_set.to_dict("list") == {"vsc": [1.01, 1.02], "other": [0.95, 0.96]}
+
+
+@pytest.mark.parametrize("change", ["maximise", "overwrite"])
+def test_another_objective_does_not_make_unserved_energy_free(change):
+    def hook(n, snapshots):
+        output = n.model["Generator-p"].sum()
+        if change == "maximise":
+            n.model.add_objective(-10 * output, overwrite=True, sense="max")
+        VscEd(segments=8, voll=1000)(n, snapshots)
+        if change == "overwrite":
+            n.model.add_objective(10 * output, overwrite=True)
+
+    n = two_buses()
+    n.optimize(extra_functionality=hook)
+    assert n.objective == pytest.approx(-505.06 if change == "maximise" else 505.06, abs=0.01)
+    assert n.vsc.unserved().sum().sum() == 0
+
+
+def test_alternatives_pay_for_unserved_energy_from_their_budget():
+    n = two_buses()
+    n.generators[["p_nom", "p_nom_extendable", "capital_cost"]] = 0.0, True, 5.0
+    hook = VscEd(segments=8, voll=1000)
+    n.optimize(extra_functionality=hook)
+    assert n.optimize.optimize_mga(slack=0.1, extra_functionality=hook)[0] == "ok"
+    assert n.vsc.unserved().sum().sum() == pytest.approx(0.1 * 15 * 50.506 / (1000 - 15), rel=1e-4)

@@ -64,7 +64,8 @@ def test_storage_ramps_and_commitment_roll_from_window_to_window(caplog):
         min_up_time=3,
         up_time_before=0,
     )
-    n.vsc.dispatch(window=2, progress=False)
+    n.vsc.dispatch(snapshots=n.snapshots[:1], progress=False)
+    n.vsc.dispatch(snapshots=n.snapshots[1:], window=2, progress=False)
     assert "rolling horizon" in caplog.text
     level, drawn = n.stores_t.e.tank.to_numpy(), n.stores_t.p.tank.to_numpy()
     assert level[1:] == pytest.approx(0.9 * level[:-1] - drawn[1:])

@@ -42,8 +42,14 @@ def repair(
     off = astray | (~curves.pinned & (above > noise) & (worth <= WORTHLESS + 2 * curves.nudge))
     if not off.any():
         return curves, off
+    # Where more is burnt than truly lost, the flows only show how much the ratings allow to be burnt.
+    # Such a group starts again from no flow at all, so that its result does not depend on idle ratings.
+    group = np.unique(curves.group, return_inverse=True)[1]
+    swamped = np.bincount(group, above * off) > np.bincount(group, curves.is_loss * s * curves.quadratic(u))
+    restart = curves.is_loss & (swamped & (np.bincount(group, curves.moves) == 0))[group]
+    off |= restart
     moves = curves.moves + off
     held = curves.held | (off & (moves >= MOVES))
-    pin = np.where(off | (curves.pinned & ~curves.held), u, curves.pin)
+    pin = np.where(restart, 0.0, np.where(off | (curves.pinned & ~curves.held), u, curves.pin))
     pin[astray & ~held & (worth > WORTHLESS)] = np.nan
     return replace(curves, pin=pin, held=held, moves=moves), off

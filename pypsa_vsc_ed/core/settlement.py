@@ -76,11 +76,13 @@ def with_totals(a: Array, b: Array, c: Array, d: Array) -> dict[str, Array]:
 
 
 def funding_ratio(allocations: Array, funds: float) -> float:
-    """The funds and what negative allocations pay in, over the positive allocations."""
-    owed, collected = allocations[allocations > 0].sum(), -allocations[allocations < 0].sum()
-    return float((funds + collected) / owed) if owed > 0 else np.inf
+    """The funds and what negative allocations pay in, over the positive allocations. 0 if that is a debt."""
+    owed, available = allocations[allocations > 0].sum(), funds - allocations[allocations < 0].sum()
+    if owed > 0:
+        return float(max(available, 0) / owed)
+    return np.inf if available > -1e-6 else 0.0
 
 
 def pro_rata(allocations: Array, funds: float) -> Array:
     """The share of each allocation that is paid: all of a negative one, and what the funds allow of the rest."""
-    return np.where(allocations > 0, np.clip(funding_ratio(allocations, funds), 0, 1), 1.0)
+    return np.where(allocations > 0, min(funding_ratio(allocations, funds), 1), 1.0)

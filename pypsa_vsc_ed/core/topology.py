@@ -25,7 +25,7 @@ class Topology:
 
 def find_topology(grid: Grid) -> Topology:
     island = components(len(grid.buses), grid.bus0[grid.is_branch], grid.bus1[grid.is_branch])
-    slacks = find_slacks(grid, island)
+    slacks = find_slacks(grid)
     zone, zones = find_zones(grid)
     return Topology(island, slacks, zone, zones, place_virtual_generators(grid, zone, slacks))
 
@@ -41,15 +41,35 @@ def find_zones(grid: Grid) -> tuple[Array, pd.Index]:
     return order.argsort()[zone], pd.Index([f"zone {bus}" for bus in grid.buses[first[order]]], name="zone")
 
 
-def find_slacks(grid: Grid, island: Array) -> Array:
-    """One bus for each smallest group of grids that leans on nothing outside itself."""
-    ac, dc = island[grid.ac_bus[grid.is_controlled]], island[grid.dc_bus[grid.is_controlled]]
-    is_phi = grid.mode[grid.is_controlled] == "phi"
-    leaning, support = np.where(is_phi, ac, dc), np.where(is_phi, dc, ac)
-    group = connected_components(graph(island.max() + 1, leaning, support), connection="strong")[1]
+def _nodes(grid: Grid) -> Array:
+    """Per bus: a label that it shares with the buses that have its potential, for want of impedance."""
+    short = grid.is_branch & (grid.z == 0)
+    return components(len(grid.buses), grid.bus0[short], grid.bus1[short])
+
+
+def _fixing(grid: Grid) -> tuple[Array, Array]:
+    """The converters that fix a bus's voltage or angle outright, and those buses."""
+    fixing = np.flatnonzero((grid.mode == "E") | ((grid.mode == "phi") & (grid.z == 0)))
+    return fixing, np.where(grid.mode == "E", grid.dc_bus, grid.ac_bus)[fixing]
+
+
+def find_slacks(grid: Grid) -> Array:
+    """One bus for each smallest group of buses that leans on nothing outside itself.
+
+    A bus leans on where power fed into it can go: along its branches, through a phi converter from the AC side,
+    and through an E or droop converter from the DC side. But a converter that fixes the bus's potential takes
+    all of that power. Because of this exception, whole grids are too coarse to keep BGVSC regular.
+    """
+    node, (fixing, fixed) = _nodes(grid), _fixing(grid)
+    forward = grid.is_branch | (grid.is_controlled & ((grid.mode == "phi") == (grid.rectifying > 0)))
+    backward = grid.is_branch | (grid.is_controlled & ~forward)
+    edge = np.r_[np.flatnonzero(forward), np.flatnonzero(backward)]
+    ends = node[np.array([grid.bus0, grid.bus1])]
+    ways = np.hstack([ends[:, forward], ends[::-1, backward]])
+    leaning, support = ways[:, np.isin(edge, fixing) | ~np.isin(ways[0], node[fixed])]
+    group = connected_components(graph(node.max() + 1, leaning, support), connection="strong")[1]
     leans_outside = group[leaning][group[leaning] != group[support]]
-    best = best_in_groups(group[island], grid.is_dc, grid.slack_rank)
-    return np.sort(np.delete(best, leans_outside))
+    return np.sort(np.delete(best_in_groups(group[node], grid.is_dc, grid.slack_rank), leans_outside))
 
 
 def place_virtual_generators(grid: Grid, zone: Array, slacks: Array) -> Array:
@@ -79,10 +99,8 @@ def spanning_forest(grid: Grid, among: Array) -> Array:
 
 def fixed_twice(grid: Grid, slacks: Array) -> list[tuple[Array, Array]]:
     """The converters and slacks that fix one voltage or angle between them, for each such place."""
-    short = grid.is_branch & (grid.z == 0)
-    node = components(len(grid.buses), grid.bus0[short], grid.bus1[short])
-    fixing = np.flatnonzero((grid.mode == "E") | ((grid.mode == "phi") & (grid.z == 0)))
-    fixed = node[np.where(grid.mode == "E", grid.dc_bus, grid.ac_bus)[fixing]]
+    node, (fixing, buses) = _nodes(grid), _fixing(grid)
+    fixed = node[buses]
     clashes = np.flatnonzero(np.bincount(np.r_[fixed, node[slacks]]) > 1)
     return [(fixing[fixed == clash], slacks[node[slacks] == clash]) for clash in clashes]
 

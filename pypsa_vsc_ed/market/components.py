@@ -69,7 +69,7 @@ def price_components(n: pypsa.Network, reference: str | None) -> xr.Dataset:
 
 def _savings(stage: Stage, component: str, attr: str, names: pd.Index | None = None) -> Array:
     """What an hour costs less when a constraint's bound rises by one."""
-    weights = stage.view.weights[:, None]
+    weights = (stage.view.hours * stage.view.period_weight * stage.view.price_weight)[:, None]
     duals = np.nan_to_num(stage.view.series(component, attr, names))
     return np.divide(-duals, weights, out=np.zeros(duals.shape), where=weights != 0)
 

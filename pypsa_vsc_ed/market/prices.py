@@ -22,17 +22,18 @@ Groups: TypeAlias = str | pd.Series | Mapping[str, Any] | None
 
 
 def check_prices(n: pypsa.Network) -> None:
-    if n.has_risk_preference:
+    if n.has_risk_preference or n.c.buses.static.get("price_weight", pd.Series([1.0])).isna().all():
         raise InputError("With a risk preference the duals are not market prices. Solve without one.")
     if solved_rows(n).any() and read_record(n)["priced"] and n.c.buses.dynamic["marginal_price"].empty:
         raise NoResultsError(f"The network's prices have been removed. {SOLVE}")
 
 
 def priced_stages(n: pypsa.Network) -> list[Stage]:
-    """The stages, over the snapshots that have prices, whether ours or those of a plain solve."""
+    """The stages, over the snapshots that have our prices; without any, over those that have other prices."""
     check_prices(n)
-    prices = n.c.buses.dynamic["marginal_price"].reindex(n.snapshots)
-    rows = solved_rows(n) | np.nan_to_num(prices.to_numpy(float)).any(axis=1)
+    rows = solved_rows(n)
+    if not rows.any():
+        rows = np.nan_to_num(n.c.buses.dynamic["marginal_price"].reindex(n.snapshots).to_numpy(float)).any(axis=1)
     if not rows.any():
         raise NoResultsError(f"The network has no prices. {SOLVE}")
     return read_stages(n, n.snapshots[rows])
@@ -44,7 +45,7 @@ def nodal_prices(stage: Stage, buses: pd.Index | None = None) -> Array:
     # A file leaves out the buses whose price is always 0; without a solve, a missing bus has no price.
     missing = 0.0 if view.n.is_solved else np.nan
     return (
-        view.series("Bus", "marginal_price", stage.grid.buses if buses is None else buses, missing) / view.probability
+        view.series("Bus", "marginal_price", stage.grid.buses if buses is None else buses, missing) / view.price_weight
     )
 
 
@@ -97,9 +98,10 @@ def bus_weights(stage: Stage, weights: str) -> Array:
         return np.ones((len(view.rows), len(buses)))
     if weights == "generation" and not view.n.is_solved:
         raise NoResultsError(f"Generation weights need a dispatch. {SOLVE}")
-    return np.maximum(
-        -injections(view, buses, ("Load",)) if weights == "load" else injections(view, buses, ("Generator",)), 0
-    )
+    if weights == "generation":
+        return np.maximum(injections(view, buses, ("Generator",)), 0)
+    served, planned = (np.maximum(-injections(view, buses, ("Load",), attr), 0) for attr in ("p", "p_set"))
+    return np.where(served.any(axis=1, keepdims=True), served, planned)
 
 
 def average(values: Array, weights: Array, matrix: sp.csr_array) -> Array:

@@ -59,6 +59,7 @@ class Statement:
     curves: Curves
     formulation: str
     owned: list[str]
+    unserved_cost: Array
 
 
 def build(n: pypsa.Network, options: Options) -> Statement:
@@ -90,12 +91,12 @@ def build(n: pypsa.Network, options: Options) -> Statement:
     names = {f"{c}-{v}": f"{c}-quadratic_cost" for c, v in DISPATCHED.items()}
     costs, cost_names = piecewise.define_values(m, Curves.join(parts), names)
     piecewise.linearise_objective(m, costs)
-    define_unserved_cost(n, layouts, options)
+    unserved_cost = define_unserved_cost(n, layouts, options)
 
     curves = Curves.join([losses, costs])
     piecewise.define_segments(m, curves)
     report_input(stages)
-    return Statement(layouts, curves, formulation, loss_names + cost_names)
+    return Statement(layouts, curves, formulation, loss_names + cost_names, unserved_cost)
 
 
 def choose_formulation(stages: list[Stage], options: Options) -> str:
@@ -187,20 +188,27 @@ def last_resort_price(n: pypsa.Network) -> float:
     return max(1000.0, 10 * costs[np.isfinite(costs)].max(initial=0))
 
 
-def define_unserved_cost(n: pypsa.Network, layouts: list[Layout], options: Options) -> None:
-    """The virtual generators' cost (eq. 35), as an operating cost like any other."""
+def define_unserved_cost(n: pypsa.Network, layouts: list[Layout], options: Options) -> Array:
+    """The virtual generators' cost (eq. 35), as an operating cost like any other. Returns their coefficients."""
     m, price = n.model, options.voll or last_resort_price(n)
     averse = n.risk_preference["omega"] if n.risk_preference else 0.0
-    labels, coeffs = [], []
+
+    def add_to_row(name: str, labels: Array, coeffs: Array) -> None:
+        edit_rows(m, [name], (np.full(len(labels), m.constraints[name].range[0]), labels, coeffs), np.empty(0))
+
+    parts = []
     for layout in layouts:
         view = layout.view(n)
         cost = np.repeat(price * view.hours * view.period_weight, layout.unserved.shape[1])
-        labels.append(layout.unserved.ravel())
-        coeffs.append((1 - averse) * view.probability * cost)
+        parts.append((layout.unserved.ravel(), (1 - averse) * view.probability * cost))
         if n.risk_preference:
-            name = f"CVaR-excess-{view.scenario}"
-            edit_rows(m, [name], (np.full(len(cost), m.constraints[name].range[0]), labels[-1], -cost), np.empty(0))
-    add_to_objective(m, np.concatenate(labels), np.concatenate(coeffs))
+            add_to_row(f"CVaR-excess-{view.scenario}", layout.unserved.ravel(), -cost)
+    labels, coeffs = map(np.concatenate, zip(*parts, strict=True))
+    if m in internals.budgeted:
+        add_to_row("budget", labels, coeffs)
+        return np.zeros(len(coeffs))
+    add_to_objective(m, labels, -coeffs if m.sense == "max" else coeffs)
+    return coeffs
 
 
 def report_input(stages: list[Stage]) -> None:

@@ -56,7 +56,10 @@ def solve(
         position[variables] = np.arange(len(variables))
         virtual = np.concatenate([layout.unserved.ravel() for layout in statement.layouts])
         last_resort = np.isin(variables, virtual) & (options.voll is None)
-        program = replace(program, hi=np.where(last_resort, 0.0, program.hi))
+        # An objective that was replaced after the hook must not make unserved energy free.
+        cost, stated = program.cost.copy(), program.cost[position[virtual]]
+        cost[position[virtual]] = np.where(stated > 0, stated, statement.unserved_cost)
+        program = replace(program, cost=cost, hi=np.where(last_resort, 0.0, program.hi))
         balance = np.isin(constraints, np.concatenate([layout.balance.ravel() for layout in statement.layouts]))
         outcome = engine.solve(program, _relabelled(curves, position), last_resort, balance, options, plan)
         if isinstance(outcome, engine.Solution):

@@ -101,8 +101,11 @@ def _check_numbers(view: View, problems: Problems) -> None:
         elif attr in ("x", "droop", *LOSSES):
             valid, wanted = valid & (values >= 0), "a finite number, 0 or more"
         problems.flag("VSC", table.index[~valid.all(axis=0)], f"{attr} must be {wanted}.")
-        if attr not in SERIES and attr in view.n.c.links.dynamic:
-            varying = view.n.c.links.dynamic[attr].columns.get_level_values(-1)
+        frame = view.n.c.links.dynamic.get(attr, pd.DataFrame())
+        if view.scenario is not None and frame.columns.nlevels == 1:
+            problems.flag("VSC", table.index.intersection(frame.columns), f"the series {attr} needs a scenario level.")
+        if attr not in SERIES and frame.shape[1]:
+            varying = frame.columns.get_level_values(-1)
             problems.flag("VSC", table.index.intersection(varying), f"{attr} cannot vary in time. Drop its series.")
     flat = (table.control_mode == "droop") & (table.droop == 0)
     problems.flag("VSC", table.index[flat], "mode droop needs a droop above 0. For a fixed power use mode P.")

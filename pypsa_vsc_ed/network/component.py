@@ -66,16 +66,9 @@ def add_converters(
         problems = Problems()
         problems.flag("VSC", taken, "a Link has this name already. Choose another, or pass overwrite=True.")
         problems.raise_any()
-    # PyPSA drops a second series of an attribute that it does not know, so the first is set aside.
-    earlier = {attr: links.dynamic.pop(attr) for attr in SERIES if attr in links.dynamic}
-    ours = internals.silenced("pypsa.network.transform", lambda r: any(a in NUMBERS for a in tuple(r.args or ())[:1]))
-    try:
-        with ours:
-            added = n.add("Link", name, suffix, overwrite, return_names, **attributes)
-        earlier = {attr: f.loc[:, ~f.columns.get_level_values(-1).isin(names)] for attr, f in earlier.items()}
-    finally:
-        for attr, frame in earlier.items():
-            links.dynamic[attr] = pd.concat([frame, links.dynamic.get(attr)], axis=1)
+    # PyPSA warns that `x` is an attribute of other components.
+    with internals.silenced("pypsa.network.transform", lambda r: any(a in NUMBERS for a in tuple(r.args or ())[:1])):
+        added = n.add("Link", name, suffix, overwrite, return_names, **attributes)
     if "VSC" in set(links.static.carrier) and "VSC" not in n.c.carriers.names:
         n.add("Carrier", "VSC")
     return added

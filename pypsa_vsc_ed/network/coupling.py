@@ -33,13 +33,14 @@ def history_needed(n: pypsa.Network) -> int:
 def refuse_coupling(n: pypsa.Network, problems: Problems) -> None:
     """Note the couplings that no order of windows can honour."""
     remedy = "which ties all snapshots together. Use n.optimize"
+    cyclic = f"^({'|'.join(STORAGE.values())})(_per_period)?$" if n.has_periods else f"^({'|'.join(STORAGE.values())})$"
     for c in n.components:
         if "active" not in c.static:
             continue
         table = c.static[c.static.active]
         rules = {
             f"is extendable, {remedy}, or n.optimize.fix_optimal_capacities().": table.filter(regex="_nom_extendable$"),
-            f"is cyclic, {remedy}, or give it an initial level.": table.filter(regex=f"^{STORAGE.get(c.name)}$"),
+            f"is cyclic, {remedy}, or give it an initial level.": table.filter(regex=cyclic),
             f"has e_sum_min or e_sum_max, {remedy}.": np.isfinite(table.filter(regex="^e_sum_m").astype(float)),
             f"is maintainable, {remedy}.": table.filter(regex="^maintainable$"),
             f"has a delay, {remedy}.": table.filter(regex=r"^delay\d*$") > 0,

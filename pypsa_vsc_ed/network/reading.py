@@ -143,12 +143,12 @@ def sum_at(buses: pd.Index, at: pd.Series, values: Array) -> Array:
     return total.T
 
 
-def injections(view: View, buses: pd.Index, components: tuple[str, ...] = ONE_PORTS) -> Array:
+def injections(view: View, buses: pd.Index, components: tuple[str, ...] = ONE_PORTS, attr: str = "p") -> Array:
     """What one-port components feed in, by snapshot and bus. A load counts negative."""
     total = np.zeros((len(view.rows), len(buses)))
     for c in components:
         table = view.static(c)
-        total += sum_at(buses, table.bus, view.series(c, "p_set" if c == "Load" else "p") * table.sign.to_numpy(float))
+        total += sum_at(buses, table.bus, view.series(c, attr) * table.sign.to_numpy(float))
     return total
 
 

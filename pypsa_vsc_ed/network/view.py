@@ -41,6 +41,13 @@ class View:
         return 1.0 if self.scenario is None else float(self.n.scenario_weightings.weight[self.scenario])
 
     @cached_property
+    def price_weight(self) -> float:
+        """What the stored prices have been multiplied by: the scenario's probability at the time of the solve."""
+        if "price_weight" in self.static("Bus"):
+            return float(self.static("Bus").price_weight.max())
+        return 1.0 if "unserved" in self.n.c.buses.dynamic else self.probability
+
+    @cached_property
     def period_weight(self) -> float:
         counts = self.period is not None and internals.is_multi_invest(self.n)
         return float(self.n.investment_period_weightings.objective[self.period]) if counts else 1.0

@@ -36,7 +36,7 @@ def report_solution(n: pypsa.Network, statement: Statement, solved: Solved, opti
         view, unserved = layout.view(n), solved.primal[layout.unserved]
         for zone in np.flatnonzero((unserved > 1e-6).any(axis=0)):
             logger.warning(
-                "The virtual generator of '%s' supplies %.6g MWh that the zone cannot, in %s.",
+                "The virtual generator of '%s' supplies %.6g MWh of unserved energy in %s.",
                 layout.topology.zones[zone],
                 view.hours @ unserved[:, zone],
                 _when(view, unserved[:, zone] > 1e-6),

@@ -45,6 +45,17 @@ def add_to_record(n: pypsa.Network, accuracy: list[dict[str, Any]], repaired: in
     }
 
 
+def note_price_weights(n: pypsa.Network) -> None:
+    """Keep each scenario's probability with its prices, which PyPSA stores multiplied by it.
+
+    A column outlives ``get_scenario``. With a risk preference there is no such factor, and it is NaN.
+    """
+    buses = n.c.buses.static
+    if n.has_scenarios:
+        weights = n.scenario_weightings.weight[buses.index.get_level_values("scenario")].to_numpy(float)
+        buses["price_weight"] = np.nan if n.has_risk_preference else weights
+
+
 def accuracy_of(options: Options) -> dict[str, Any]:
     return {"segments": options.segments and int(options.segments), "tolerance": float(options.tolerance)}
 
@@ -92,6 +103,7 @@ def forget(n: pypsa.Network, snapshots: pd.Index) -> None:
     buses.dynamic["marginal_price"] = prices
     if everything:
         n.meta.pop(KEY, None)
+        buses.static = buses.static.drop(columns="price_weight", errors="ignore")
 
 
 @contextmanager

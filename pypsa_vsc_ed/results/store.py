@@ -12,14 +12,16 @@ from ..model.linear import Sheet
 from ..model.solving import Solved
 from ..network.checks import DISPATCHED
 from ..network.reading import FLOWS, injections, port_injections, read_shifts, read_targets
+from ..network.view import ONE_PORTS, View
 from ..options import Options
 from .messages import report_solution
-from .record import accuracy_of, add_to_record
+from .record import accuracy_of, add_to_record, note_price_weights
 
 
 def store(n: pypsa.Network, statement: Statement, solved: Solved, options: Options) -> None:
     for layout in statement.layouts:
         sheet = Sheet(n.model, layout.view(n), layout.steps)
+        _clear_inactive(sheet.view)
         _store_edges(sheet, layout, solved)
         _store_potentials(sheet, layout, solved)
         _store_buses(sheet, layout, solved)
@@ -29,8 +31,18 @@ def store(n: pypsa.Network, statement: Statement, solved: Solved, options: Optio
             labels = sheet.variables(f"{component}-quadratic_cost", names)
             used = (labels >= 0).any(axis=0)
             sheet.view.write(component, "quadratic_cost", names[used], solved.primal[labels[:, used]])
+    note_price_weights(n)
     add_to_record(n, [accuracy_of(options)], solved.repaired, solved.premium)
     report_solution(n, statement, solved, options)
+
+
+def _clear_inactive(view: View) -> None:
+    """PyPSA leaves an earlier solve's power on components that have since been deactivated."""
+    for c in view.n.components[[*ONE_PORTS, *FLOWS, "Process"]]:
+        idle = view.own(c.static).index.get_level_values(-1).difference(view.static(c.name).index)
+        for attr in list(c.dynamic) if len(idle) else []:
+            if re.fullmatch(r"p\d*|p_dispatch|p_store", attr):
+                view.write(c.name, attr, idle, np.zeros(1))
 
 
 def _store_edges(sheet: Sheet, layout: Layout, solved: Solved) -> None:
@@ -67,8 +79,6 @@ def _store_buses(sheet: Sheet, layout: Layout, solved: Solved) -> None:
         buses,
         np.divide(prices, weights, out=np.full(prices.shape, np.nan), where=weights != 0),
     )
-    every_load = view.own(view.n.c.loads.static).index
-    view.write("Load", "p", every_load, np.zeros(1))
     view.write("Load", "p", loads, view.series("Load", "p_set"))
     unserved = np.zeros((len(view.rows), len(buses)))
     unserved[:, buses.get_indexer(layout.grid.buses[layout.topology.hosts])] = solved.primal[layout.unserved]

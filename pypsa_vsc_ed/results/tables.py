@@ -10,7 +10,7 @@ import pypsa
 from ..core.arrays import Array, picker
 from ..errors import InputError, NoResultsError, Problems
 from ..network.checks import DISPATCHED
-from ..network.reading import edge_series, sum_at
+from ..network.reading import edge_series, sum_at, times
 from ..network.stage import Stage, read_stages
 from ..network.view import View, stack_series, stack_static
 from .record import read_record, solved_rows
@@ -104,7 +104,7 @@ def costs(n: pypsa.Network) -> pd.DataFrame:
 
 def _zone_costs(stage: Stage) -> pd.DataFrame:
     view, grid, zone = stage.view, stage.grid, stage.topology.zone
-    price = np.nan_to_num(view.series("Bus", "marginal_price", grid.buses)) / view.probability
+    price = np.nan_to_num(view.series("Bus", "marginal_price", grid.buses)) / view.price_weight
     production = np.zeros((1, len(grid.buses)))
     for c in DISPATCHED:
         table = view.static(c)
@@ -112,15 +112,15 @@ def _zone_costs(stage: Stage) -> pd.DataFrame:
 
     crossing = (grid.mode == "P") & (zone[grid.bus0] != zone[grid.bus1])
     flow = edge_series(view, grid, "p0")[:, crossing]
-    received = sum(
+    received: Any = sum(
         np.maximum(sign * flow, 0) @ picker(end[crossing], len(grid.buses))
         for sign, end in ((1, grid.bus1), (-1, grid.bus0))
     )
     columns = {
         "production": production[0],
         # A virtual generator that runs is marginal, so the price at its bus is its own.
-        "unserved": view.hours @ (view.series("Bus", "unserved", grid.buses) * price),
-        "scheduled_imports": view.hours @ (received * price),
+        "unserved": view.hours @ times(view.series("Bus", "unserved", grid.buses), price),
+        "scheduled_imports": view.hours @ times(received, price),
     }
     return pd.DataFrame({name: _by_zone(stage, v) for name, v in columns.items()}, stage.topology.zones)
 

@@ -90,7 +90,7 @@ class Search:
             noise = 1e-2 if point.run.rough else OFF_CURVE
             worth = point.worth + nudge * curves.nudge
             curves, off = repair(curves, point.u, point.s, point.y, worth, tolerance, noise)
-        curves, coarse = refine(curves, point.u, point.s, tolerance)
+        curves, coarse = refine(curves, np.where(off & curves.pinned, curves.pin, point.u), point.s, tolerance)
         return curves, off | coarse
 
     def _outline(self, program: Program, curves: Curves, physical: bool) -> Curves:
