@@ -16,6 +16,7 @@ from .errors import DispatchError, InputError, NoResultsError
 from .files.contracts import read_contracts
 from .files.matacdc import read_matacdc
 from .hook import VscEd, vsc_ed
+from .hook import is_hook as _is_hook
 from .network import component as _component
 from .results import record as _record
 
@@ -23,6 +24,7 @@ internals.install_component(
     _component.ATTRIBUTES, _component.SERIES, _component.add_converters, _component.remove_converters
 )
 internals.install_solve(_record.forget, _record.preserved)
+internals.install_lean_cycles(_is_hook)
 internals.install_accessor(VscAccessor)
 
 __version__ = version("pypsa-vsc-ed")

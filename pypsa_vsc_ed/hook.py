@@ -90,3 +90,8 @@ class _Attachment:
 
 
 vsc_ed = VscEd()
+
+
+def is_hook(extra_functionality: Any) -> bool:
+    """Whether it is exactly a `VscEd`, so that none of the user's code sees the model before we do."""
+    return type(extra_functionality) is VscEd

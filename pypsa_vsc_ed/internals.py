@@ -11,6 +11,7 @@ import logging
 import pkgutil
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
 from typing import Any, Protocol
 from weakref import WeakKeyDictionary, WeakSet
 
@@ -18,20 +19,25 @@ import linopy
 import numpy as np
 import pandas as pd
 import pypsa
+import scipy.sparse as sp
 import xarray as xr
 
-from .core.arrays import Array
+from .core.arrays import Array, picker
 from .errors import InputError
 
 TESTED = "PyPSA 1.4 and linopy 0.10"
 PREFIX = "VscEd-"
 """Starts the names of the model's variables and constraints that are not a component's attribute."""
 
+CYCLES = "Kirchhoff-Voltage-Law"
+
 _ACCESSOR = "pypsa.optimization.optimize:OptimizationAccessor"
 NEEDED = {
     "pypsa:Network.add": ["class_name", "name", "suffix", "overwrite", "return_names"],
     "pypsa:Network.remove": ["class_name", "name", "suffix"],
     "pypsa:Network._import_series_from_df": ["df", "cls_name", "attr", "overwrite"],
+    f"{_ACCESSOR}.__call__": ["extra_functionality"],
+    "pypsa.optimization.optimize:define_kirchhoff_voltage_constraints": ["n", "sns", "cycle_basis_method"],
     f"{_ACCESSOR}._add_near_opt_constraint": [],
     f"{_ACCESSOR}.assign_solution": [],
     f"{_ACCESSOR}.assign_duals": [],
@@ -92,6 +98,8 @@ class Attachment(Protocol):
 attachments: WeakKeyDictionary[linopy.Model, Attachment] = WeakKeyDictionary()
 budgeted: WeakSet[linopy.Model] = WeakSet()
 """Models for alternatives (MGA), whose cost is in the constraint "budget" and not in the objective."""
+_without_cycles: WeakSet[linopy.Model] = WeakSet()
+_hook_follows = ContextVar("hook_follows", default=False)
 
 
 def check_not_copied(m: linopy.Model) -> None:
@@ -193,6 +201,41 @@ def install_solve(
     _wrap(linopy.Model, "solve", solve)
     for wrapper in (assign_solution, assign_duals, post_processing, _add_near_opt_constraint):
         _wrap(pkgutil.resolve_name(_ACCESSOR), wrapper.__name__, wrapper)
+
+
+def install_lean_cycles(is_hook: Callable[[Any], bool]) -> None:
+    """Let the hook write the cycle constraints when it is known to follow.
+
+    PyPSA goes through an array of snapshots by branches by cycles, which takes gigabytes on a national grid.
+    """
+
+    def optimize(original: Any, accessor: Any, *args: Any, **kwargs: Any) -> Any:
+        token = _hook_follows.set(is_hook(kwargs.get("extra_functionality")))
+        try:
+            return original(accessor, *args, **kwargs)
+        finally:
+            _hook_follows.reset(token)
+
+    def define_cycles(original: Any, n: pypsa.Network, sns: pd.Index, cycle_basis_method: str = "bfs-refined") -> None:
+        if not _hook_follows.get() or n.has_scenarios or n.has_periods:
+            return original(n, sns, cycle_basis_method)
+        n.calculate_dependent_values()
+        n.determine_network_topology(skip_isolated_buses=True, cycle_basis_method=cycle_basis_method)
+        return _without_cycles.add(n.model)
+
+    _wrap(pkgutil.resolve_name(_ACCESSOR), "__call__", optimize)
+    _wrap(pkgutil.resolve_name("pypsa.optimization.optimize"), "define_kirchhoff_voltage_constraints", define_cycles)
+
+
+def missing_cycles(n: pypsa.Network, edges: pd.MultiIndex) -> sp.csr_array:
+    """The cycles that PyPSA has found but not written constraints for, as signs by cycle and edge."""
+    grids = n.c.sub_networks.static.get("obj", []) if n.model in _without_cycles else []
+    cycles = []
+    for grid in grids:
+        position = edges.get_indexer(grid.branches().index)  # an inactive branch is no edge, and in no cycle
+        if grid.C.size:
+            cycles.append(sp.csr_array(grid.C.T)[:, position >= 0] @ picker(position[position >= 0], len(edges)))
+    return sp.vstack([sp.csr_array((0, len(edges))), *cycles], format="csr")
 
 
 def install_accessor(accessor: Callable[[pypsa.Network], Any]) -> None:

@@ -1,5 +1,6 @@
 """Long studies, built and solved a window of snapshots at a time."""
 
+import gc
 import logging
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
@@ -15,6 +16,7 @@ from tqdm.auto import tqdm
 from . import internals
 from .core.arrays import Array
 from .errors import DispatchError, InputError, Problems
+from .hook import is_hook
 from .network.checks import check_dispatch, checked_grid
 from .network.coupling import carried_by, history_needed, refuse_coupling
 from .network.reading import with_impedances
@@ -63,7 +65,10 @@ def solve_window(part: pypsa.Network, solved: slice, kept: int, hook: Hook, argu
         problems.raise_any()
 
     forget(part, part.snapshots)
-    _, condition = part.optimize(part.snapshots[solved], extra_functionality=checked_hook, **arguments)
+    gc.collect()  # a network refers to itself, so the last window's model is still there
+    _, condition = part.optimize(
+        part.snapshots[solved], extra_functionality=hook if is_hook(hook) else checked_hook, **arguments
+    )
     if condition != "optimal":
         return Outcome(internals.attachments[part.model].failure or f"the solver ended with {condition}")
     series = {

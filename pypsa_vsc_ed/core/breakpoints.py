@@ -11,10 +11,10 @@ LOSS_LEVELS = np.array([1 / 256, 1 / 64, 1 / 16, 1 / 4])
 COST_LEVELS = np.array([1 / 64, 1 / 16, 1 / 4, 1])
 """The rise in marginal cost, as a share of the marginal cost, at a cost curve's first breakpoints."""
 
-NEST = np.array([-4, -2, -1, 0, 1, 2, 3, 5])
+NEST = np.array([-3, -1, 0, 1, 2, 4])
 """New breakpoints around an operating point, in widths of the segment that holds it."""
 
-AIM = 0.4
+AIM = 0.6
 """Refinement aims at this share of the tolerance, since the operating point moves afterwards."""
 
 UNIT = np.pi / 3

@@ -66,8 +66,8 @@ def build(n: pypsa.Network, options: Options) -> Statement:
     m = n.model
     stages = checked_stages(n, options)
     formulation = choose_formulation(stages, options)
-    if formulation == "ptdf" and "Kirchhoff-Voltage-Law" in m.constraints:
-        m.remove_constraints("Kirchhoff-Voltage-Law")
+    if formulation == "ptdf" and internals.CYCLES in m.constraints:
+        m.remove_constraints(internals.CYCLES)
     steps = internals.solved_snapshots(n)
     sheets = [Sheet(m, stage.view, steps.get_indexer(stage.view.snapshots)) for stage in stages]
     balance = Balance(m)
@@ -148,6 +148,7 @@ def define_network(sheet: Sheet, stage: Stage, balance: Balance, formulation: st
         balance.add(rows, injection, sp.eye_array(size), -1.0)
         direct = direct & ~stage.bgvsc.governed
     else:
+        equations.define_cycles(internals.missing_cycles(view.n, grid.edges))
         voltage = equations.define_sparse_rows(target)
     balance.add(rows, equations.flow[:, direct], grid.incidence[direct], -1.0)
     limits = equations.define_voltage_limits(voltage)

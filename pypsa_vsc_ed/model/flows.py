@@ -9,11 +9,12 @@ import scipy.sparse as sp
 from ..core.arrays import Array, picker
 from ..core.bgvsc import Factors, control_rows
 from ..core.topology import spanning_forest
+from ..internals import CYCLES
 from ..network.reading import FLOWS, read_shifts, read_targets
 from ..network.stage import Stage
 from .linear import Sheet, Term
 
-PTDF_ENTRIES = 400
+PTDF_ENTRIES = 2000
 """"auto" takes PTDF rows while edges times buses is at most this; see docs/performance.md."""
 
 BYTES_PER_ENTRY = 150
@@ -72,10 +73,16 @@ class FlowEquations:
         rows = self.sheet.add_rows("set_point", names, [(sp.eye_array(len(names)), target)], values)
         return target, Duals(rows, 1 / self.target_unit)
 
+    def define_cycles(self, cycles: sp.csr_array) -> None:
+        """The drops in potential around each cycle add up to nothing. ``cycles`` has signs by cycle and edge."""
+        scaled = cycles @ sp.diags_array(1 / self.unit[self.grid.bus0])
+        terms = [(scaled @ sp.diags_array(self.grid.z), self.flow), (scaled * np.radians(1), self.shift_variable)]
+        self.sheet.add_rows(CYCLES, range(cycles.shape[0]), terms, -self.shift @ scaled.T)
+
     def define_sparse_rows(self, target: Array) -> Array:
         """Control equations (eq. 13-15) on potentials (eq. 5-8). Returns the limited buses' voltages.
 
-        PyPSA's cycle constraints stay, so potentials need rows only along a spanning tree, and only in the
+        The cycle constraints stay, so potentials need rows only along a spanning tree, and only in the
         grids where something refers to them.
         """
         grid, sheet, island = self.grid, self.sheet, self.stage.topology.island

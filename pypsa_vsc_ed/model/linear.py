@@ -97,7 +97,7 @@ class Sheet:
         return self._pick(self.m.constraints, name, names)
 
     def name(self, stem: str) -> str:
-        return f"{internals.PREFIX}{stem}{self._suffix}"
+        return stem if stem == internals.CYCLES else f"{internals.PREFIX}{stem}{self._suffix}"
 
     def add_variables(self, stem: str, names: Any, lower: Any = -np.inf, upper: Any = np.inf) -> Array:
         if not len(names):
@@ -108,6 +108,7 @@ class Sheet:
         """In each snapshot, the matrices times their variables add up to ``rhs``. A dense matrix will do."""
         if not len(names):
             return np.empty((len(self.steps), 0), int)
+        terms = [term for term in terms if (term[1] >= 0).any()]
         matrix = sp.hstack([sp.coo_array(matrix) for matrix, _ in terms], format="coo")
         column, coeffs = padded(matrix.row, matrix.col, matrix.data, len(names))
         none = np.full((len(self.steps), 1), -1)

@@ -68,4 +68,9 @@ class Point:
         at = self.u[columns.owner]
         status = np.where(~curves.scaled[columns.owner] & (at - columns.start > columns.end - at), AT_UPPER, AT_LOWER)
         status[nearest_columns(curves, self.u) < basic[columns.owner]] = BASIC
-        return Basis(np.r_[basis.columns[:size], status], basis.rows)
+        # An inflated curve can have more basic columns than it has once pinned. The spare one stood for
+        # energy that is burnt, so the slack of the balance in which the loss falls takes its place.
+        short = curves.y[basic > np.bincount(columns.owner, minlength=len(curves))]
+        rows = basis.rows.copy()
+        rows[program.matrix.indices[program.matrix.indptr[short]]] = BASIC
+        return Basis(np.r_[basis.columns[:size], status], rows)
