@@ -47,11 +47,14 @@ def isolated(function: Callable[..., Row], *arguments: Any) -> Row:
         return pool.submit(function, *arguments).result()
 
 
+def peak(who: int) -> float:
+    return resource.getrusage(who).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
 def timed(call: Callable[[], Any]) -> Row:
     start = time.perf_counter()
     call()
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return {"s": time.perf_counter() - start, "peak GB": peak / 1e9}
+    return {"s": time.perf_counter() - start, "peak GB": peak(resource.RUSAGE_SELF)}
 
 
 def scigrid(path: str | None, storage: bool, hours: int = 24) -> pypsa.Network:
@@ -124,9 +127,15 @@ def large(path: str | None) -> Iterator[Row]:
             yield {"study": name, "call": call} | isolated(solve, partial(pglib, name), call)
 
 
-def dispatch(path: str | None, hours: int) -> Row:
+def dispatch(path: str | None, hours: int, processes: int = 0) -> Row:
     n = scigrid(path, False, hours)
-    row = timed(partial(n.vsc.dispatch, window=72, progress=False))
+    call = partial(n.vsc.dispatch, window=72, progress=False)
+    if processes:
+        with ProcessPoolExecutor(processes, multiprocessing.get_context("spawn")) as executor:
+            row = timed(partial(call, executor=executor, threads=1))
+        row["worker GB"] = peak(resource.RUSAGE_CHILDREN)
+    else:
+        row = timed(call)
     stored = sum(frame.memory_usage().sum() for c in n.components for frame in c.dynamic.values()) / 1e9
     checks = {"loss error %": 100 * loss_error(n), "audit": "passed" if n.vsc.audit().ok else "failed"}
     return {"hours": hours} | row | {"series GB": stored} | checks
@@ -138,7 +147,7 @@ def windows(path: str | None) -> Iterator[Row]:
 
 
 def year(path: str | None) -> Iterator[Row]:
-    yield isolated(dispatch, path, 8760)
+    yield isolated(dispatch, path, 8760, engine.cores())
 
 
 def zones(path: str | None) -> Iterator[Row]:

@@ -99,7 +99,7 @@ attachments: WeakKeyDictionary[linopy.Model, Attachment] = WeakKeyDictionary()
 budgeted: WeakSet[linopy.Model] = WeakSet()
 """Models for alternatives (MGA), whose cost is in the constraint "budget" and not in the objective."""
 _without_cycles: WeakSet[linopy.Model] = WeakSet()
-_hook_follows = ContextVar("hook_follows", default=False)
+_call: ContextVar[dict[str, Any]] = ContextVar("optimize_arguments")
 
 
 def check_not_copied(m: linopy.Model) -> None:
@@ -210,14 +210,14 @@ def install_lean_cycles(is_hook: Callable[[Any], bool]) -> None:
     """
 
     def optimize(original: Any, accessor: Any, *args: Any, **kwargs: Any) -> Any:
-        token = _hook_follows.set(is_hook(kwargs.get("extra_functionality")))
+        token = _call.set(kwargs)
         try:
             return original(accessor, *args, **kwargs)
         finally:
-            _hook_follows.reset(token)
+            _call.reset(token)
 
     def define_cycles(original: Any, n: pypsa.Network, sns: pd.Index, cycle_basis_method: str = "bfs-refined") -> None:
-        if not _hook_follows.get() or n.has_scenarios or n.has_periods:
+        if not is_hook(optimize_argument("extra_functionality")) or n.has_scenarios or n.has_periods:
             return original(n, sns, cycle_basis_method)
         n.calculate_dependent_values()
         n.determine_network_topology(skip_isolated_buses=True, cycle_basis_method=cycle_basis_method)
@@ -225,6 +225,11 @@ def install_lean_cycles(is_hook: Callable[[Any], bool]) -> None:
 
     _wrap(pkgutil.resolve_name(_ACCESSOR), "__call__", optimize)
     _wrap(pkgutil.resolve_name("pypsa.optimization.optimize"), "define_kirchhoff_voltage_constraints", define_cycles)
+
+
+def optimize_argument(name: str) -> Any:
+    """A keyword argument of the ``n.optimize`` call that is running, if there is one."""
+    return _call.get({}).get(name)
 
 
 def missing_cycles(n: pypsa.Network, edges: pd.MultiIndex) -> sp.csr_array:

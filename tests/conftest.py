@@ -1,4 +1,3 @@
-import gc
 import logging
 from pathlib import Path
 
@@ -10,7 +9,6 @@ from pypsa_vsc_ed import VscEd, cases
 
 matplotlib.use("Agg")
 pypsa.options.api.legacy_string_dtype = True
-gc.set_threshold(100_000)  # PyPSA makes many short-lived objects, and collecting often slows every solve
 SHARED = Path(__file__).parents[2] / "shared"
 
 

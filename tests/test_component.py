@@ -97,12 +97,17 @@ def test_all_bad_input_is_reported_at_once_by_name():
     n.calculate_dependent_values()
     before = {c: n.c[c].static.drop(columns="sub_network", errors="ignore").copy() for c in ("Link", "Line")}
     with pytest.raises(InputError) as caught:
-        n.optimize(extra_functionality=vsc_ed, transmission_losses={"mode": "tangents", "segments": 2})
+        n.optimize(
+            extra_functionality=vsc_ed,
+            compute_infeasibilities=True,
+            transmission_losses={"mode": "tangents", "segments": 2},
+        )
     expected = {name: message for name, (_, message) in converters.items()}
     expected |= {"mixed": "AC bus to a DC bus", "no r": "x but no r", "pipe": "neither", "gas": "quadratic"}
     for name, message in expected.items():
         assert any(f"'{name}'" in line and message in line for line in caught.value.problems), name
     assert "transmission_losses" in str(caught.value)
+    assert "compute_infeasibilities" in str(caught.value)
     assert "'v1'" not in str(caught.value)
     for c, table in before.items():
         pd.testing.assert_frame_equal(n.c[c].static[table.columns], table)

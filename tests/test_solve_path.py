@@ -9,7 +9,7 @@ import highspy
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from networks import hybrid, solve, study
+from networks import hybrid, solve, study, two_buses
 
 from pypsa_vsc_ed import InputError, VscEd, cases, internals, vsc_ed
 from pypsa_vsc_ed.model import flows
@@ -148,3 +148,19 @@ def test_importing_beside_a_changed_pypsa_fails_clearly():
 def test_highs_has_the_basis_codes_that_we_use():
     status = highspy.HighsBasisStatus
     assert list(highs._CODES) == [status.kLower, status.kBasic, status.kUpper]
+
+
+def test_what_the_matrices_cannot_hold_is_refused_by_name():
+    n = two_buses()
+    m = n.optimize.create_model()
+    vsc_ed(n, n.snapshots)
+    m["Line-loss"].update(upper=1.0)
+    with pytest.raises(InputError, match="has bounds"):
+        n.optimize.solve_model()
+    m["Line-loss"].update(upper=np.inf)
+    m.add_variables(name="scaled", scaling=10)
+    with pytest.raises(InputError, match="scaling"):
+        n.optimize.solve_model()
+    m.add_variables(1, 2, name="gap", semi_continuous=True)
+    with pytest.raises(InputError, match="'gap'"):
+        n.optimize.solve_model()

@@ -25,6 +25,8 @@ def checked_stages(n: pypsa.Network, options: Options) -> list[Stage]:
         check_dispatch(stage.view, stage.grid, stage.topology, problems)
     if any(f"{c}-loss" in n.model.variables for c in BRANCHES):
         problems.add("transmission_losses would count losses a second time. Leave it out: vsc_ed models them.")
+    if internals.optimize_argument("compute_infeasibilities"):
+        problems.add("compute_infeasibilities needs one solver model. Leave it out: vsc_ed logs what is infeasible.")
     if not any(name.endswith("-nodal_balance") for name in n.model.constraints):
         problems.add(internals.incompatible("the model has no constraint named Bus-nodal_balance"))
     _check_cycles(n, stages, problems)

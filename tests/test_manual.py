@@ -1,0 +1,108 @@
+"""The README, the docs and the examples run, and say what the package does."""
+
+import ast
+import doctest
+import pkgutil
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pypsa
+import pytest
+
+import pypsa_vsc_ed
+from pypsa_vsc_ed import hook
+from pypsa_vsc_ed.accessor import VscAccessor
+from pypsa_vsc_ed.network.component import ATTRIBUTES
+from pypsa_vsc_ed.plot import Plots
+
+ROOT = Path(__file__).parents[1]
+PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+TEXT = {name: path.read_text(encoding="utf-8") for name, path in PAGES.items()}
+CODE = {name: re.findall(r"```python\n(.*?)```", text, re.DOTALL) for name, text in TEXT.items()}
+
+
+@pytest.mark.parametrize("page", [name for name in PAGES if CODE[name]])
+def test_code_in_the_docs_runs(page, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    for block in CODE[page]:
+        names = {}
+        exec(block, names)
+        assert "n" not in names or names["n"].vsc.audit().ok
+
+
+def test_the_docstring_example_runs():
+    result = doctest.testmod(hook)
+    assert result.attempted and not result.failed
+
+
+@pytest.mark.parametrize(
+    ("example", "expected"),
+    [
+        ("paper", r"ours +51.5273 +257.3992 +8.9265 +2955.6934"),
+        ("offshore_grid", "Audit: +passed"),
+        ("ftr_hedge", "Feasible"),
+    ],
+)
+def test_examples_run_from_any_folder(example, expected, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    with pypsa.option_context("params.optimize.include_objective_constant", None):
+        runpy.run_path(str(ROOT / "examples" / f"{example}.py"), run_name="__main__")
+    assert re.search(expected, capsys.readouterr().out)
+
+
+def test_the_dask_example_runs(tmp_path):
+    pytest.importorskip("distributed")
+    done = subprocess.run(
+        [sys.executable, ROOT / "examples" / "matacdc_dask.py"], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert re.search(r"96 of 96 solved(?s:.*)Audit: +passed", done.stdout), done.stderr
+
+
+def test_the_attribute_table_is_the_registered_one():
+    rows = re.findall(
+        r"^\| `(\w+)` \| ([\w ]+)(?: \(result\))? \| (.*?) \| (.*?) \| (.*) \|$", TEXT["component.md"], re.MULTILINE
+    )
+    assert rows == list(ATTRIBUTES.fillna("")[["type", "unit", "default", "description"]].itertuples())
+
+
+def test_functions_named_in_the_docs_exist():
+    named = re.findall(r"`((?:core|model|solve)\.[\w.]+)`", "".join(TEXT.values()))
+    assert len(named) > 15
+    for name in named:
+        assert pkgutil.resolve_name(f"pypsa_vsc_ed.{name}")
+
+
+def test_links_lead_somewhere():
+    for name, text in TEXT.items():
+        for target, anchor in re.findall(r"\]\(([\w/.-]+)(?:#([\w-]+))?\)", text):
+            path = PAGES[name].parent / target
+            assert path.exists(), (name, target)
+            assert not anchor or f"# {anchor.replace('-', ' ')}\n" in path.read_text(encoding="utf-8").lower(), anchor
+
+
+def test_every_public_name_is_documented():
+    public = [
+        *pypsa_vsc_ed.__all__,
+        *(name for owner in (VscAccessor, Plots) for name in vars(owner) if name[0] != "_"),
+    ]
+    assert [name for name in public if not re.search(rf"`{name}\b", "".join(TEXT.values()))] == []
+
+
+def test_imports_point_one_way():
+    rows = re.findall(r"^\| (`.*?`) \| .* \| (yes|no) \|$", TEXT["architecture.md"], re.MULTILINE)
+    parts = [(part, foreign == "yes") for names, foreign in rows for part in re.findall(r"\w+", names)]
+    order, package = [part for part, _ in parts], ROOT / "pypsa_vsc_ed"
+    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
+        route = path.relative_to(package).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                modules = [node.module] if getattr(node, "module", None) else [alias.name for alias in node.names]
+                tops = {module.split(".")[0] for module in modules}
+                if getattr(node, "level", 0) == len(route):
+                    assert all(order.index(top) < order.index(route[0]) for top in tops), path
+                assert dict(parts)[route[0]] or not tops & {"pypsa", "linopy"}, path
+            elif isinstance(node, ast.Attribute) and re.match("_[a-zA-Z]", node.attr) and route != ("internals",):
+                assert isinstance(node.value, ast.Name) and node.value.id == "self", (path, node.attr)
