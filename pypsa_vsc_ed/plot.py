@@ -201,14 +201,16 @@ class Plots:
             segments = read_record(self._n)["accuracy"][-1]["segments"]
             if segments:
                 ends, label = np.linspace(-size, size, 2 * segments + 1), "segments"
+                heights = curve(ends)
             else:
                 # Placed breakpoints are not stored, but a segment ends where its line meets the curve.
                 c = np.maximum(np.where(p0 < 0, c_neg, c_pos) / size, 1e-12)
                 centre = (slope - b * np.where(p0 < 0, -1, 1)) / (2 * c)
                 half = np.sqrt(np.maximum((p0 - centre) ** 2 + (loss - curve(p0)) / c, 0))
-                ends = np.clip(np.c_[centre - half, centre + half, np.full(len(p0), np.nan)], -size, size).ravel()
+                ends = np.clip(np.c_[centre - half, centre + half, np.full(len(p0), np.nan)], -size, size)
+                heights = loss[:, None] + slope[:, None] * (ends - p0[:, None])
                 label = "segments that set the prices"
-            ax.plot(ends, curve(ends), "|-", color=CONVERTER, lw=2.5, alpha=0.6, markersize=10, label=label)
+            ax.plot(ends.ravel(), heights.ravel(), "|-", color=CONVERTER, lw=2.5, alpha=0.6, markersize=10, label=label)
             ax.plot(p0, loss, "o", color=FULL, label="operating points", zorder=4)
         sides = ("inverting", "rectifying")[:: int(grid.rectifying[~grid.is_branch][k])]
         ax.set(

@@ -1,5 +1,7 @@
 """Networks for the tests, and solving them."""
 
+import functools
+
 import numpy as np
 import pandas as pd
 import pypsa
@@ -14,6 +16,21 @@ def solve(n, arguments=None, **options):
     return n
 
 
+def built_once(build):
+    """A copy is much quicker than building the network again."""
+    built = {}
+
+    @functools.wraps(build)
+    def copy(*args, **kwargs):
+        key = repr((args, kwargs))
+        if key not in built:
+            built[key] = build(*args, **kwargs)
+        return built[key].copy()
+
+    return copy
+
+
+@built_once
 def empty(snapshots=1):
     n = pypsa.Network()
     n.set_snapshots(pd.date_range("2030-01-01", periods=snapshots, freq="h"))
@@ -21,6 +38,7 @@ def empty(snapshots=1):
     return n
 
 
+@built_once
 def two_buses(cost=10.0, load=50.0, s_nom=200.0, snapshots=1):
     """A unit at a, and a load at b across a 100 kV line of 2 Ohm, which loses 2e-4 f^2."""
     n = empty(snapshots)
@@ -41,6 +59,7 @@ def across_converter(cost=10.0, load=50.0, snapshots=1, **converter):
     return n
 
 
+@built_once
 def study(lossy=True, snapshots=4):
     """A congested AC triangle with an HVDC link to an island that has its own dear unit."""
     n = empty(snapshots)
@@ -67,6 +86,7 @@ def study(lossy=True, snapshots=4):
     return n
 
 
+@built_once
 def hybrid(seed, snapshots=2, modes=("free", "P", "E", "phi", "droop"), lossy=True, shifts=True, costs=(10, 60)):
     """Meshed AC and DC grids, with more converters than it takes to connect them."""
     rng = np.random.default_rng(seed)

@@ -53,7 +53,7 @@ def test_examples_run_from_any_folder(example, expected, tmp_path, monkeypatch, 
     assert re.search(expected, capsys.readouterr().out)
 
 
-def test_the_dask_example_runs(tmp_path):
+def test_the_dask_example_runs_on_a_real_cluster(tmp_path):
     pytest.importorskip("distributed")
     done = subprocess.run(
         [sys.executable, ROOT / "examples" / "matacdc_dask.py"], cwd=tmp_path, capture_output=True, text=True

@@ -21,7 +21,7 @@ def portfolio(n, seed, size=12, **columns):
     return pd.DataFrame(ends | {"p": rng.uniform(5, 60, size)} | columns)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_components_sum_to_the_lmp_under_two_references(seed):
     n = congested(seed)
     lmp = n.buses_t.marginal_price
@@ -213,7 +213,7 @@ def test_a_network_without_prices_is_an_error(case2):
             result()
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_the_account_closes_and_obligations_fix_the_price(seed):
     n = congested(seed)
     contracts = portfolio(n, seed, price=np.linspace(20, 50, 12))

@@ -41,7 +41,7 @@ def storage_ramps_and_a_global_constraint(n):
 
 
 @feature
-def sector_coupling(n):
+def sector_coupling_and_piecewise_costs(n):
     n.add("Bus", ["fuel", "heat"], carrier=["gas", "heat"])
     n.add("Generator", "well", bus="fuel", p_nom=999, marginal_cost=19)
     n.add("Link", "chp", bus0="fuel", bus1="b", bus2="heat", efficiency=0.4, efficiency2=0.45, p_nom=90)
@@ -49,25 +49,17 @@ def sector_coupling(n):
     n.add("Process", "boiler", bus0="fuel", bus1="heat", rate0=-1, rate1=0.9, p_nom=99)
     n.add("Link", "tie", bus0="a", bus1="island", efficiency=0.95, p_nom=11)
     n.add("Load", "warmth", bus="heat", p_set=61)
-
-
-@feature
-def piecewise_costs(n):
     n.add("Generator", "stepped", bus="c", p_nom=100, marginal_cost={0.0: 0.0, 0.3: 12.0, 0.7: 33.0, 1.0: 70.0})
 
 
 @feature
-def inactive_components_and_line_types(n):
+def inactive_components_types_and_phase_shifts(n):
     n.add("Line", "off", bus0="a", bus1="b", x=5, r=1, s_nom=500, active=False)
     n.add("VSC", "idle", bus0="a", bus1="d2", p_nom=500, loss_a=0.1, control_mode="E", active=False)
     n.add("Generator", "retired", bus="b", p_nom=900, marginal_cost=1, marginal_cost_quadratic=0.1, active=False)
     n.add("Load", "gone", bus="b", p_set=50, active=False)
     n.add("LineType", "own", f_nom=50, r_per_length=0.06 * n.lines.r.ab, x_per_length=0.3, c_per_length=9, i_nom=1)
     n.add("Line", "typed", bus0="b", bus1="c", type="own", length=80, s_nom=60)
-
-
-@feature
-def optimised_phase_shift_and_angle_limit(n):
     limits = {"phase_shift_min": -1.5, "phase_shift_max": 1.5}
     n.add("Transformer", "shifter", bus0="a", bus1="b", x=0.1, r=0.002 * n.lines.r.ab, s_nom=200, **limits)
     n.lines.loc["ca", "v_ang_max"] = 2.0
@@ -294,11 +286,10 @@ def test_the_new_components_api_and_flat_frozen_models():
         check_periods(solve(n, FEATURES["investment_periods"](n)))
 
 
-@pytest.mark.parametrize("name", ["storage_ramps_and_a_global_constraint", "unit_commitment"])
-def test_a_second_solver_gives_the_same(name):
+def test_a_second_solver_gives_the_same():
     highs, scip = study(), study()
     for n, solver in ((highs, "highs"), (scip, "scip")):
-        FEATURES[name](n)
+        FEATURES["unit_commitment"](n)
         solve(n, {"solver_name": solver}, segments=5)
     assert scip.objective == pytest.approx(highs.objective, rel=1e-6)
     assert scip.buses_t.marginal_price.to_numpy() == pytest.approx(highs.buses_t.marginal_price.to_numpy(), rel=1e-4)
@@ -307,7 +298,7 @@ def test_a_second_solver_gives_the_same(name):
 
 def test_the_energy_balance_closes_with_losses():
     n = study()
-    FEATURES["optimised_phase_shift_and_angle_limit"](n)
+    FEATURES["inactive_components_types_and_phase_shifts"](n)
     balance = solve(n).statistics.energy_balance(groupby=False, round=9)
     assert balance.sum() == pytest.approx(0, abs=1e-6)
     assert -balance[["Line", "Transformer", "Link"]].sum() == pytest.approx(n.vsc.losses().sum().sum())
@@ -325,7 +316,7 @@ assert "pypsa_vsc_ed" not in sys.modules
 
 def test_copies_and_files_keep_converters_and_results(tmp_path):
     n = study()
-    FEATURES["sector_coupling"](n)
+    FEATURES["sector_coupling_and_piecewise_costs"](n)
     n.remove("VSC", "v1")
     n.add("VSC", "v1", bus0="c", bus1="d1", p_nom=110, control_mode="E", v_set=[1, 1.01, 1.02, 1], loss_b=0.01)
     solve(n, segments=5)

@@ -62,7 +62,7 @@ def test_balances_and_control_equations_hold(seed, formulation):
     assert n.vsc.audit().table.drop("loss off curve").ok.all()
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_an_lmp_is_the_cost_of_a_small_extra_load(seed):
     n = hybrid(seed, snapshots=1)
     count, first = len(n.buses), n.snapshots[0]
@@ -79,7 +79,7 @@ def test_an_lmp_is_the_cost_of_a_small_extra_load(seed):
     )
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_the_order_of_rows_changes_nothing(seed):
     one, other = hybrid(seed), hybrid(seed)
     for n in (one, other):

@@ -45,7 +45,7 @@ def test_blocks_give_the_optimum_and_duals_of_the_stated_model(options, monkeypa
 def test_zones_and_snapshots_are_found_from_the_model(monkeypatch, caplog):
     monkeypatch.setattr(blocks, "BATCH", 1)
     caplog.set_level(logging.INFO, "pypsa_vsc_ed")
-    n = cases.case2()
+    n, sparse = cases.case2(), VscEd(formulation="sparse")
     n.set_snapshots(range(3))
 
     def count(hook):
@@ -55,11 +55,11 @@ def test_zones_and_snapshots_are_found_from_the_model(monkeypatch, caplog):
         return int(caplog.text.split(" blocks,")[-2].split()[-1])
 
     def coupled(n, snapshots):
-        vsc_ed(n, snapshots)
+        sparse(n, snapshots)
         n.model.add_constraints(n.model["Generator-p"].sel(name="G1").sum() <= 500, name="budget")
 
     # Each snapshot has four zones, and the voltage of the back-to-back link, which depends on nothing.
-    assert count(vsc_ed) == 5 * 3
+    assert count(sparse) == 5 * 3
     assert count(coupled) == 4 * 3 + 1
 
 

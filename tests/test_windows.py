@@ -40,15 +40,6 @@ def test_any_executor(whole, kind):
     assert_same(n, whole)
 
 
-def test_a_dask_cluster(whole):
-    distributed = pytest.importorskip("distributed")
-    n = study()
-    cluster = distributed.LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
-    with cluster, distributed.Client(cluster) as client:
-        n.vsc.dispatch(window=2, executor=client, progress=False)
-    assert_same(n, whole)
-
-
 def test_storage_ramps_and_commitment_roll_from_window_to_window(caplog):
     n = two_buses(snapshots=4, load=[20, 130, 20, 20])
     n.generators["ramp_limit_up"] = 0.1
