@@ -11,7 +11,6 @@ import logging
 import pkgutil
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from contextvars import ContextVar
 from typing import Any, Protocol
 from weakref import WeakKeyDictionary, WeakSet
 
@@ -36,7 +35,7 @@ NEEDED = {
     "pypsa:Network.add": ["class_name", "name", "suffix", "overwrite", "return_names"],
     "pypsa:Network.remove": ["class_name", "name", "suffix"],
     "pypsa:Network._import_series_from_df": ["df", "cls_name", "attr", "overwrite"],
-    f"{_ACCESSOR}.__call__": ["extra_functionality"],
+    f"{_ACCESSOR}.__call__": ["extra_functionality", "compute_infeasibilities"],
     "pypsa.optimization.optimize:define_kirchhoff_voltage_constraints": ["n", "sns", "cycle_basis_method"],
     f"{_ACCESSOR}._add_near_opt_constraint": [],
     f"{_ACCESSOR}.assign_solution": [],
@@ -99,7 +98,6 @@ attachments: WeakKeyDictionary[linopy.Model, Attachment] = WeakKeyDictionary()
 budgeted: WeakSet[linopy.Model] = WeakSet()
 """Models for alternatives (MGA), whose cost is in the constraint "budget" and not in the objective."""
 _without_cycles: WeakSet[linopy.Model] = WeakSet()
-_call: ContextVar[dict[str, Any]] = ContextVar("optimize_arguments")
 
 
 def check_not_copied(m: linopy.Model) -> None:
@@ -209,13 +207,6 @@ def install_lean_cycles(is_hook: Callable[[Any], bool]) -> None:
     PyPSA goes through an array of snapshots by branches by cycles, which takes gigabytes on a national grid.
     """
 
-    def optimize(original: Any, accessor: Any, *args: Any, **kwargs: Any) -> Any:
-        token = _call.set(kwargs)
-        try:
-            return original(accessor, *args, **kwargs)
-        finally:
-            _call.reset(token)
-
     def define_cycles(original: Any, n: pypsa.Network, sns: pd.Index, cycle_basis_method: str = "bfs-refined") -> None:
         if not is_hook(optimize_argument("extra_functionality")) or n.has_scenarios or n.has_periods:
             return original(n, sns, cycle_basis_method)
@@ -223,13 +214,18 @@ def install_lean_cycles(is_hook: Callable[[Any], bool]) -> None:
         n.determine_network_topology(skip_isolated_buses=True, cycle_basis_method=cycle_basis_method)
         return _without_cycles.add(n.model)
 
-    _wrap(pkgutil.resolve_name(_ACCESSOR), "__call__", optimize)
     _wrap(pkgutil.resolve_name("pypsa.optimization.optimize"), "define_kirchhoff_voltage_constraints", define_cycles)
 
 
 def optimize_argument(name: str) -> Any:
-    """A keyword argument of the ``n.optimize`` call that is running, if there is one."""
-    return _call.get({}).get(name)
+    """An argument of the ``n.optimize`` call that is running, if there is one.
+
+    It is read from the stack, since a wrapper would make PyPSA's own warnings point here and not at the user.
+    """
+    code, frame = pkgutil.resolve_name(f"{_ACCESSOR}.__call__").__code__, inspect.currentframe()
+    while frame is not None and frame.f_code is not code:
+        frame = frame.f_back
+    return None if frame is None else frame.f_locals.get(name)
 
 
 def missing_cycles(n: pypsa.Network, edges: pd.MultiIndex) -> sp.csr_array:

@@ -164,3 +164,12 @@ def test_what_the_matrices_cannot_hold_is_refused_by_name():
     m.add_variables(1, 2, name="gap", semi_continuous=True)
     with pytest.raises(InputError, match="'gap'"):
         n.optimize.solve_model()
+
+
+def test_pypsas_dense_cycle_array_is_spared_and_its_warnings_point_at_the_caller(monkeypatch):
+    n = study()
+    monkeypatch.setattr(type(n), "cycle_matrix", None)
+    with pytest.warns(FutureWarning, match="include_objective_constant") as caught:
+        n.optimize(extra_functionality=VscEd(formulation="sparse"))
+    assert {warning.filename for warning in caught} == {__file__}
+    assert n.vsc.audit().ok

@@ -55,6 +55,7 @@ class Search:
         self._openings: dict[tuple[int, ...], Point] = {}
         self._last: Point | None = None
         self._condition = "optimal"
+        self._pins_tried = False
 
     def solve(self, block: Block) -> Answer:
         self._last, self._condition = None, "optimal"
@@ -72,6 +73,7 @@ class Search:
         start = self._last or self._openings.get(shape)
         basis = None if start is None or rough or program.integer.any() else start.basis_for(program, curves)
         self.runs += 1
+        self._pins_tried |= bool(curves.pinned.any())
         point = Point.of(program, curves, self.solver.run(with_curves(program, curves, nudge), basis, rough))
         if point.run.condition != "optimal":
             self._condition = point.run.condition
@@ -138,14 +140,14 @@ class Search:
         """`converge`, with integers as the fallback of a repair that pins cannot make."""
         if not self.options.physical_losses:
             return self.converge(program, curves, False)
+        self._pins_tried = False
         try:
             return self.converge(program, curves, True)
         except Unsolved as failure:
             if failure.condition == "unbounded" and curves.is_loss.any() and not curves.pinned.any():
                 # Unrated branches can burn without end, so start with no room to burn at all.
                 return self.physical(program, replace(curves, pin=np.where(curves.is_loss, 0.0, np.nan)))
-            repairing = self._last is not None or not self.solver.warm
-            if failure.condition not in (*INFEASIBLE, "other") or not repairing:
+            if not (failure.condition == "other" or (failure.condition in INFEASIBLE and self._pins_tried)):
                 raise
         return self._exact(program, curves)
 
