@@ -51,7 +51,6 @@ class Highs:
         method = self.options.get("solver", "choose")
         self.warm = method in ("choose", "simplex")
         self._may_choose = method == "choose"
-        self.iterations = 0
         trial = highspy.Highs()
         trial.setOptionValue("output_flag", False)
         for name, value in options.items():
@@ -96,7 +95,6 @@ class Highs:
             highs.setOptionValue("presolve", "on" if basis is not None or inner is not None else "off")
             highs.run()
         condition, info = _CONDITIONS.get(highs.getModelStatus(), "unknown"), highs.getInfo()
-        self.iterations += max(info.simplex_iteration_count, 0)
         if condition != "optimal" and not (integers and info.primal_solution_status == 2):
             return Run(condition)
         solution = highs.getSolution()
