@@ -11,7 +11,7 @@ from .files.contracts import Contracts
 from .hook import vsc_ed
 from .market import components, feasibility, prices, settle
 from .market.prices import Groups
-from .network import component
+from .network import component, conversion
 from .plot import Plots
 from .results import audit, summary, tables
 from .windows import Dispatch, Hook
@@ -50,7 +50,8 @@ class VscAccessor:
         """Turn Links into converters in place, and return their names.
 
         Names, capacities, limits and costs stay. The loss curve takes the place of ``efficiency``. A Link
-        between two AC buses gets two stations and a cable.
+        between two AC buses gets two stations and a cable. A one-way Link and its reversed twin, as in
+        PyPSA-Eur, become one two-way converter, and the twin is set inactive.
 
         Parameters
         ----------
@@ -60,7 +61,7 @@ class VscAccessor:
             Static converter attributes, as one value or one for each Link. Loss coefficients are those of
             one station, and default to the paper's.
         """
-        return component.from_links(self._n, names, cable_loss, attributes)
+        return conversion.from_links(self._n, names, cable_loss, attributes)
 
     def zones(self, *, period: int | None = None, scenario: str | None = None) -> pd.Series:
         """The dispatch zone of each AC and DC bus."""

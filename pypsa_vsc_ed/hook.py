@@ -13,6 +13,7 @@ from . import internals
 from .errors import InputError
 from .model import solving
 from .model.build import build
+from .network.component import modes
 from .options import Options
 from .results.messages import explain_failure
 from .results.record import forget
@@ -40,6 +41,9 @@ class VscEd(Options):
         otherwise be infeasible, at 1000 or ten times the dearest generator, whichever is more.
     physical_losses
         Put losses that the LP inflated back on their curves. False only warns of them.
+    scale_resistance
+        Let an extendable branch with ``s_nom > 0`` lose ``r f^2 s_nom / s_nom_opt``, as if conductors were
+        added side by side. Flows still follow its given impedance.
 
     Examples
     --------
@@ -95,3 +99,8 @@ vsc_ed = VscEd()
 def is_hook(extra_functionality: Any) -> bool:
     """Whether it is exactly a `VscEd`, so that none of the user's code sees the model before we do."""
     return type(extra_functionality) is VscEd
+
+
+def concerns_us(n: pypsa.Network) -> bool:
+    """Whether the model that PyPSA is building is for a network with converters, or is about to get our hook."""
+    return bool((modes(n.c.links.static) != "").any()) or is_hook(internals.optimize_argument("extra_functionality"))

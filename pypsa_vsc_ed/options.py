@@ -26,6 +26,7 @@ class Options:
     formulation: Literal["auto", "ptdf", "sparse"] = "auto"
     voll: float | None = None
     physical_losses: bool = True
+    scale_resistance: bool = False
 
     def __post_init__(self) -> None:
         rules = {
@@ -34,6 +35,7 @@ class Options:
             "formulation": (self.formulation in ("auto", "ptdf", "sparse"), "'auto', 'ptdf' or 'sparse'"),
             "voll": (self.voll is None or is_positive(self.voll), "None or a finite price above 0"),
             "physical_losses": (self.physical_losses in (True, False), "True or False"),
+            "scale_resistance": (self.scale_resistance in (True, False), "True or False"),
         }
         problems = Problems()
         for name, (valid, remedy) in rules.items():

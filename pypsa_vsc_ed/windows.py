@@ -23,7 +23,7 @@ from .network.reading import with_impedances
 from .network.view import views
 from .options import is_count
 from .results.record import SERIES, add_to_record, forget, note_price_weights, read_record, solved_rows
-from .solve.engine import cores
+from .solve.machine import cores
 
 logger = logging.getLogger(__name__)
 
@@ -205,9 +205,8 @@ class Dispatch:
                 c.static[f"{attr}_opt"] = c.static[attr]
         note_price_weights(n)
         records = [outcome.record for outcome in self.outcomes]
-        add_to_record(
-            n, records[0]["accuracy"], sum(r["repaired"] for r in records), sum(r["premium"] for r in records)
-        )
+        for record in records:
+            add_to_record(n, *(record[key] for key in ("accuracy", "repaired", "premium", "residual", "rounding")))
         whole = len(self.outcomes) == len(self.windows) and not (self.overlap and self.carriers)
         internals.set_objective(
             n,

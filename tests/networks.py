@@ -180,3 +180,33 @@ def imbalance(n):
         axis=1,
     )
     return total.T.groupby(level=0).sum().abs().max().max()
+
+
+_TOLERANCES = {"primal_feasibility_tolerance": 1e-5, "dual_feasibility_tolerance": 1e-5, "random_seed": 123}
+_BARRIER = _TOLERANCES | {"run_crossover": "off", "ipm_optimality_tolerance": 1e-4, "parallel": "on"}
+_GUROBI = {"method": 2, "crossover": 0, "BarConvTol": 1e-5, "Seed": 123, "AggFill": 0, "PreDual": 0}
+PRESETS = {
+    "highs-default": _BARRIER | {"threads": 1, "solver": "ipm", "small_matrix_value": 1e-6, "large_matrix_value": 1e9},
+    "highs-simplex": _TOLERANCES | {"solver": "simplex", "parallel": "on"},
+    "highs-hipo": _BARRIER | {"solver": "hipo"},
+    "gurobi-default": _GUROBI | {"GURO_PAR_BARDENSETHRESH": 200},
+}
+"""PyPSA-Eur's solver options."""
+
+
+def preset(name, **changes):
+    return {"solver_name": name.partition("-")[0], "solver_options": PRESETS[name] | changes}
+
+
+def eur(path, hours=None, convert=True):
+    """A PyPSA-Eur study with its HVDC links as converters. Its first ``hours`` stand for all of it."""
+    n = pypsa.Network(path)
+    if hours:
+        weight = len(n.snapshots) / hours
+        n.set_snapshots(n.snapshots[:hours])
+        n.snapshot_weightings[["objective", "generators"]] *= weight
+    if not n.generators.p_nom_extendable.any() and not n.links.p_nom_extendable.any():
+        n.add("Generator", n.buses.index, " shedding", bus=n.buses.index, p_nom=1e5, marginal_cost=3000)
+    if convert and (n.links.carrier == "DC").any():
+        n.vsc.from_links(n.links.index[n.links.carrier == "DC"])
+    return n

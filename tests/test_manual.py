@@ -104,5 +104,5 @@ def test_imports_point_one_way():
                 if getattr(node, "level", 0) == len(route):
                     assert all(order.index(top) < order.index(route[0]) for top in tops), path
                 assert dict(parts)[route[0]] or not tops & {"pypsa", "linopy"}, path
-            elif isinstance(node, ast.Attribute) and re.match("_[a-zA-Z]", node.attr) and route != ("internals",):
+            elif isinstance(node, ast.Attribute) and re.match("_[a-zA-Z]", node.attr) and route[0] != "internals":
                 assert isinstance(node.value, ast.Name) and node.value.id == "self", (path, node.attr)

@@ -2,8 +2,10 @@
 
 import logging
 import pkgutil
+import re
 import subprocess
 import sys
+from dataclasses import replace
 
 import highspy
 import numpy as np
@@ -12,8 +14,8 @@ import scipy.sparse as sp
 from networks import hybrid, solve, study, two_buses
 
 from pypsa_vsc_ed import InputError, VscEd, cases, internals, vsc_ed
-from pypsa_vsc_ed.model import flows
-from pypsa_vsc_ed.solve import blocks, highs
+from pypsa_vsc_ed.solve import blocks, highs, machine, search
+from pypsa_vsc_ed.solve.estimate import estimate_optimum
 from pypsa_vsc_ed.solve.interior import interior_point
 from pypsa_vsc_ed.solve.program import Program
 
@@ -63,6 +65,14 @@ def test_zones_and_snapshots_are_found_from_the_model(monkeypatch, caplog):
     assert count(coupled) == 4 * 3 + 1
 
 
+def coupled():
+    n = study(snapshots=40)
+    n.add("StorageUnit", "battery", bus="island", p_nom=15, max_hours=2, efficiency_store=0.9)
+    n.lines.loc["ab", ["s_nom_extendable", "capital_cost"]] = True, 3.0
+    n.links.loc["v1", ["p_nom_extendable", "capital_cost"]] = True, 17.0
+    return n
+
+
 def test_the_interior_start_leads_to_the_same_optimum(monkeypatch):
     found = []
 
@@ -72,13 +82,38 @@ def test_the_interior_start_leads_to_the_same_optimum(monkeypatch):
 
     for name, value in {"LARGE": 0, "HUGE": 0, "FAR": 3, "interior_point": spy}.items():
         monkeypatch.setattr(highs, name, value)
-    n = study(snapshots=40)
-    n.add("StorageUnit", "battery", bus="island", p_nom=15, max_hours=2, efficiency_store=0.9)
-    n.lines.loc["ab", ["s_nom_extendable", "capital_cost"]] = True, 3.0
-    n.links.loc["v1", ["p_nom_extendable", "capital_cost"]] = True, 17.0
-    assert_solves_the_stated_lp(solve(n))
+    monkeypatch.setattr(search, "estimate_optimum", lambda *arguments: None)
+    assert_solves_the_stated_lp(solve(coupled()))
     assert len(found) > 1
     assert None not in found
+
+
+@pytest.mark.parametrize("scale_resistance", [False, True])
+def test_the_estimate_leaves_one_run_with_the_optimum_of_the_curves(scale_resistance, monkeypatch, caplog):
+    fine = solve(coupled(), tolerance=1e-5, scale_resistance=scale_resistance)
+    monkeypatch.setattr(highs, "LARGE", 0)
+    caplog.set_level(logging.INFO, "pypsa_vsc_ed")
+    n = solve(coupled(), scale_resistance=scale_resistance)
+    assert_solves_the_stated_lp(n)
+    assert re.search(r"\b1 runs?\b", caplog.text)
+    assert n.objective == pytest.approx(fine.objective, rel=1e-4)
+    assert n.buses_t.marginal_price.to_numpy() == pytest.approx(fine.buses_t.marginal_price.to_numpy(), rel=2e-3)
+    assert n.vsc.audit().ok
+
+
+@pytest.mark.parametrize("wrong", [0.5, 0.98])
+def test_a_wrong_estimate_costs_runs_and_not_accuracy(wrong, monkeypatch):
+    def misled(*arguments):
+        estimate = estimate_optimum(*arguments)
+        return replace(estimate, u=wrong * estimate.u)
+
+    right = solve(hybrid(1), tolerance=1e-3)
+    monkeypatch.setattr(highs, "LARGE", 0)
+    monkeypatch.setattr(search, "estimate_optimum", misled)
+    n = solve(hybrid(1), tolerance=1e-3)
+    assert n.objective == pytest.approx(right.objective, rel=5e-5)
+    assert n.buses_t.marginal_price.to_numpy() == pytest.approx(right.buses_t.marginal_price.to_numpy(), rel=5e-3)
+    assert n.vsc.audit().ok
 
 
 def test_the_interior_point_gives_up_on_an_infeasible_program():
@@ -116,7 +151,7 @@ def test_files_logs_and_bad_arguments(tmp_path, caplog):
 
 
 def test_a_ptdf_model_too_large_for_memory_is_refused_with_its_size(monkeypatch):
-    monkeypatch.setattr(flows, "memory", lambda: 1e4)
+    monkeypatch.setattr(machine, "memory", lambda: 1e4)
     with pytest.raises(InputError, match="144 coefficients"):  # 6 edges, 6 buses, 4 snapshots
         study().optimize(extra_functionality=VscEd(formulation="ptdf"))
 

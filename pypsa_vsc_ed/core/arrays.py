@@ -56,3 +56,12 @@ def graph(size: int, tails: Array, heads: Array) -> sp.csr_array:
 def components(size: int, tails: Array, heads: Array) -> Array:
     """Label the connected components of an undirected graph."""
     return connected_components(graph(size, tails, heads), directed=False)[1]
+
+
+def padded(rows: Array, labels: Array, coeffs: Array, size: int) -> tuple[Array, Array]:
+    """Lay terms out as linopy keeps them: a line for each row, filled up with -1."""
+    place = rank_in_groups(rows)
+    shape = (size, place.max(initial=0) + 1)
+    all_labels, all_coeffs = np.full(shape, -1), np.zeros(shape)
+    all_labels[rows, place], all_coeffs[rows, place] = labels, coeffs
+    return all_labels, all_coeffs

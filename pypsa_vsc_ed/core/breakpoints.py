@@ -1,5 +1,7 @@
 """Where the curves' breakpoints go: the paper's equal segments, or placed to meet a tolerance."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .arrays import Array, largest_in_groups, rank_in_groups, spans
@@ -16,6 +18,12 @@ NEST = np.array([-3, -1, 0, 1, 2, 4])
 
 AIM = 0.6
 """Refinement aims at this share of the tolerance, since the operating point moves afterwards."""
+
+TRUSTED = 0.1
+"""The share of the tolerance that the segment in a trust region uses up."""
+
+NARROWEST = 1e-3
+"""MW on either side that a trust region has at least."""
 
 UNIT = np.pi / 3
 """Placed breakpoints are this times a binary fraction. So new ones never crowd old ones, and a round
@@ -55,6 +63,44 @@ def subdivide(curves: Curves, which: Array) -> Curves:
     return curves.add_knots(pieces.owner.repeat(3), cuts.ravel())
 
 
+def allowed_gap(curves: Curves, u: Array, s: Array, tolerance: float) -> Array:
+    """How far each curve's pieces may be from the curve at ``u``, per unit of its scale."""
+    # A group of losses shares its allowance equally, which puts the breakpoints where the MW are.
+    counted = curves.adaptive & (s > 1e-9)
+    allowance = tolerance * curves.group_total(counted * s * curves.quadratic(u)) + 1e-7
+    share = allowance / np.maximum(curves.group_total(counted), 1) / np.maximum(s, 1e-9)
+    # A cost curve's marginal cost must be right to a quarter of the tolerance.
+    c = np.maximum(curves.c_neg, curves.c_pos)
+    price_error = tolerance / 4 * (curves.price + 2 * c * np.abs(u))
+    return np.where(curves.is_loss, share, price_error**2 / (4 * np.where(c > 0, c, 1)))
+
+
+def confine(curves: Curves, u: Array, s: Array, tolerance: float) -> Curves:
+    """Give each adaptive curve one short segment centred on ``u``, and make that its trust region.
+
+    The segment has the curve's slope at ``u``. So if ``u`` is optimal for the curves, it is for the segments too.
+    """
+    u = np.clip(u, np.minimum(curves.lo, 0), np.maximum(curves.hi, 0))
+    gap = TRUSTED * allowed_gap(curves, u, s, tolerance)
+    c = np.maximum(curves.c_neg, curves.c_pos)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        half = np.sqrt(gap / c)
+        # Zero is always a breakpoint. A region across it has two pieces, whose slopes must differ too little to burn.
+        half = np.minimum(half, np.maximum(np.abs(u), np.minimum(half / 4, gap / (2 * curves.b))))
+    half = np.minimum(np.maximum(half, NARROWEST / np.maximum(s, 1)), curves.hi - curves.lo + 1)
+    chosen = curves.adaptive & np.isfinite(half)
+    lo, hi = np.where(chosen, u - half, -np.inf), np.where(chosen, u + half, np.inf)
+
+    owner, knots = curves.owner, curves.knots
+    bent = chosen & (c > 0)
+    kept = ~bent[owner] | (knots == 0) | (knots < lo[owner]) | (knots > hi[owner])
+    # The outer breakpoints come into use if the region is lifted.
+    new = u[bent, None] + half[bent, None] * np.array([-7, -3, -1, 1, 3, 7])
+    new[np.abs(new) < 1e-9] = 0.0
+    owner, knots = np.r_[owner[kept], np.flatnonzero(bent).repeat(new.shape[1])], np.r_[knots[kept], new.ravel()]
+    return replace(curves.with_knots(owner, knots), trust_lo=lo, trust_hi=hi)
+
+
 def refine(curves: Curves, u: Array, s: Array, tolerance: float) -> tuple[Curves, Array]:
     """Add breakpoints near the operating points where ``tolerance`` is not met; also return where.
 
@@ -67,21 +113,13 @@ def refine(curves: Curves, u: Array, s: Array, tolerance: float) -> tuple[Curves
     gap = largest_in_groups(near.owner, near.c * worst, len(curves)) * curves.adaptive
     c = np.maximum(curves.c_neg, curves.c_pos)
 
-    # A group of losses shares its allowance equally, which puts the breakpoints where the MW are.
-    group = np.unique(curves.group, return_inverse=True)[1]
-    counted = curves.is_loss & curves.adaptive
-    allowed = tolerance * np.bincount(group, counted * s * curves.quadratic(u)) + 1e-7
-    failing = np.bincount(group, counted * s * gap) > allowed
-    share = (AIM * allowed / np.maximum(np.bincount(group, counted), 1))[group] / np.maximum(s, 1e-9)
-
-    # A cost curve is refined until its marginal cost is right to a quarter of the tolerance.
-    price_error = tolerance / 4 * (curves.price + 2 * c * np.abs(u))
-    cost_gap = price_error**2 / (4 * np.where(c > 0, c, 1))
-    coarse = np.where(curves.is_loss, failing[group] & (gap > share), gap > cost_gap)
+    allowed = allowed_gap(curves, u, s, tolerance)
+    failing = curves.group_total(s * gap) > curves.group_total(s * allowed * curves.adaptive)
+    coarse = np.where(curves.is_loss, failing & (gap > AIM * allowed), gap > allowed)
     if not coarse.any():
         return curves, coarse
 
-    aim = np.where(curves.is_loss, share, AIM * cost_gap)[coarse]
+    aim = AIM * allowed[coarse]
     # The point may move by half of its old segment, so the new ones shrink by a limited factor.
     width = _on_grid(2 * np.sqrt(np.maximum(aim, gap[coarse] / 64) / c[coarse]))[:, None]
     knots = (np.floor(u[coarse, None] / width) + NEST) * width

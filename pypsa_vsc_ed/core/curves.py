@@ -57,6 +57,8 @@ class Columns:
     start: Array
     end: Array
     """``start`` and ``end`` give the stretch of the curve that the column stands for."""
+    anchor: Array
+    """The ``u`` from which a segment is measured."""
     offset: Array
 
 
@@ -82,7 +84,7 @@ class Curves:
     """Whether breakpoints may be added."""
     group: Array
     """Losses meet the tolerance group by group: one zone in one snapshot."""
-    nudge: Array
+    tie_break: Array
     """A small cost on ``y`` that makes the least loss win a tie."""
     pin: Array
     """Unless NaN, the curve is replaced by the one straight piece at this ``u``, carried across its range."""
@@ -90,6 +92,9 @@ class Curves:
     """Whether a pinned curve must also stay between that piece's breakpoints."""
     moves: Array
     """How often the pin was set."""
+    trust_lo: Array
+    trust_hi: Array
+    """The trust region: ``u`` must stay between these, and the model has only the pieces there."""
     count: Array
     knots: Array
     """All the breakpoints, ``count`` for each curve, ascending. Each curve has 0 and one on either side."""
@@ -106,7 +111,8 @@ class Curves:
             "lo": -np.inf,
             "hi": np.inf,
         }
-        values |= {"price": 0.0, "adaptive": True, "group": 0, "nudge": 0.0, "pin": np.nan, "held": False}
+        values |= {"price": 0.0, "adaptive": True, "group": 0, "tie_break": 0.0, "pin": np.nan, "held": False}
+        values |= {"trust_lo": -np.inf, "trust_hi": np.inf}
         values |= {"moves": 0, "count": 3, "x": x, "y": y, **given}
         flat = {name: np.broadcast_to(value, x.shape).flatten() for name, value in values.items()}
         return cls(**flat, knots=np.tile([-1.0, 0.0, 1.0], x.size))
@@ -134,8 +140,13 @@ class Curves:
         return self.with_knots(np.r_[self.owner, owner], np.r_[self.knots, knots])
 
     def released(self) -> Self:
-        """The same curves without pins."""
-        return replace(self, pin=np.full(len(self), np.nan), held=np.zeros(len(self), bool))
+        """The same curves without pins and trust regions."""
+        return replace(self.unconfined(), pin=np.full(len(self), np.nan), held=np.zeros(len(self), bool))
+
+    def unconfined(self, which: Array | bool = True) -> Self:
+        """The same curves, with the chosen ones free of their trust regions."""
+        lo, hi = np.where(which, -np.inf, self.trust_lo), np.where(which, np.inf, self.trust_hi)
+        return replace(self, trust_lo=lo, trust_hi=hi)
 
     @cached_property
     def _first(self) -> Array:
@@ -156,6 +167,22 @@ class Curves:
     @cached_property
     def pinned(self) -> Array:
         return ~np.isnan(self.pin)
+
+    @cached_property
+    def confined(self) -> Array:
+        return np.isfinite(self.trust_lo)
+
+    @cached_property
+    def groups(self) -> Array:
+        """``group``, numbered from 0 without gaps."""
+        return np.unique(self.group, return_inverse=True)[1]
+
+    def group_total(self, values: Array) -> Array:
+        """For each curve, the sum of ``values`` over the losses of its group."""
+        return np.bincount(self.groups, values * self.is_loss)[self.groups]
+
+    def slope(self, u: Array) -> Array:
+        return self.b * np.sign(u) + 2 * np.where(u < 0, self.c_neg, self.c_pos) * u
 
     def quadratic(self, u: Array) -> Array:
         return self.a + self.b * np.abs(u) + np.where(u < 0, self.c_neg, self.c_pos) * u**2
@@ -180,14 +207,17 @@ class Curves:
 
     @cached_property
     def in_use(self) -> Chords:
-        """The pieces that the model has: for a pinned curve, only the one at its pin."""
-        if not self.pinned.any():
+        """The pieces that the model has: those in the trust region, or else for a pinned curve the one at its pin."""
+        if not (self.pinned | self.confined).any():
             return self.chords
         every = self.chords
         first, last = _ends(every.owner)
-        pin = self.pin[every.owner]
-        used = every.where(np.isnan(pin) | ((first | (every.start <= pin)) & (last | (pin < every.end))))
-        loose = (self.pinned & ~self.held)[used.owner]
+        pin = np.where(self.confined, np.nan, self.pin)[every.owner]
+        at_pin = np.isnan(pin) | ((first | (every.start <= pin)) & (last | (pin < every.end)))
+        lo, hi = self.trust_lo[every.owner], self.trust_hi[every.owner]
+        trusted = (every.end > lo + 1e-9) & (every.start < hi - 1e-9)
+        used = replace(every, start=np.maximum(every.start, lo), end=np.minimum(every.end, hi)).where(at_pin & trusted)
+        loose = (self.pinned & ~self.held & ~self.confined)[used.owner]
         start = np.where(loose, np.minimum(self.lo, 0)[used.owner], used.start)
         return replace(used, start=start, end=np.where(loose, np.maximum(self.hi, 0)[used.owner], used.end))
 
@@ -195,11 +225,13 @@ class Curves:
     def columns(self) -> Columns:
         used = self.in_use
         first, last = _ends(used.owner)
-        pinned, scaled = self.pinned[used.owner], self.scaled[used.owner]
-        anchor = np.where(pinned, 0.0, np.clip(0.0, used.start, used.end))
+        scaled = self.scaled[used.owner]
+        # The piece nearest to zero is measured from zero, and its intercept is the curve's offset.
+        innermost = (first | (used.start <= 0)) & (last | (used.end >= 0))
+        anchor = np.where(innermost, 0.0, np.clip(0.0, used.start, used.end))
         start, end = used.start - MARGIN * first, used.end + MARGIN * last
-        offset = np.where(self.scaled, 0.0, self.a)
-        offset[used.owner[pinned & ~scaled]] = used.intercept[pinned & ~scaled]
+        offset = np.zeros(len(self))
+        offset[used.owner[innermost & ~scaled]] = used.intercept[innermost & ~scaled]
         # A scaled curve has a column where each piece starts, and one more where the last piece ends.
         piece = np.repeat(np.arange(len(start)), 1 + (scaled & last))
         closing = np.diff(piece, prepend=-1) == 0
@@ -213,8 +245,21 @@ class Curves:
             upper=np.where(weight, np.inf, (end - anchor)[piece]),
             start=np.where(weight, point, start[piece]),
             end=np.where(weight, point, end[piece]),
+            anchor=anchor[piece],
             offset=offset,
         )
+
+    def fill(self, u: Array, s: Array) -> Array:
+        """The values of the columns that put each curve at ``u`` and ``s``, with its pieces in order."""
+        columns = self.columns
+        first, last = _ends(columns.owner)
+        at = u[columns.owner]
+        segments = np.clip(at - columns.anchor, columns.lower, columns.upper)
+        with np.errstate(all="ignore"):
+            rising = np.where(first, 1, (at - np.roll(columns.cx, 1)) / (columns.cx - np.roll(columns.cx, 1)))
+            falling = np.where(last, 1, (np.roll(columns.cx, -1) - at) / (np.roll(columns.cx, -1) - columns.cx))
+        weights = np.clip(np.minimum(rising, falling), 0, 1) * s[columns.owner]
+        return np.where(self.scaled[columns.owner], weights, segments)
 
     def evaluate(self, d: Array) -> tuple[Array, Array, Array]:
         """``u``, ``s`` and ``y`` of each curve, from the values of its columns."""

@@ -16,9 +16,6 @@ from .curves import Curves
 OFF_CURVE = 1e-6
 """MW by which a loss may differ from its piecewise-linear curve."""
 
-WORTHLESS = 1e-7
-"""A loss that costs no more than this is one that the LP may inflate."""
-
 MOVES = 8
 """A curve whose pin was set this often is held to its piece, which ends any cycle."""
 
@@ -29,27 +26,28 @@ def excess(curves: Curves, u: Array, s: Array, y: Array) -> Array:
 
 
 def repair(
-    curves: Curves, u: Array, s: Array, y: Array, worth: Array, tolerance: float, noise: float = OFF_CURVE
+    curves: Curves, u: Array, s: Array, y: Array, y_price: Array, tolerance: float, noise: float, no_price: float
 ) -> tuple[Curves, Array]:
     """Pin, move or release the curves that are off; also return which those are.
 
-    ``worth`` is what one more MW of each loss costs. Where that is positive the LP has no reason to
-    inflate, so an excess there is the solver's rounding, and a pin is no longer needed.
+    ``y_price`` is what one more MW of each loss costs. Where that is above ``no_price`` the LP has no reason to
+    inflate, so an excess there is the solver's rounding, and a pin is no longer needed. So is an excess below
+    ``noise`` MW. A curve in a trust region has no room to be off.
     """
     above = excess(curves, u, s, y)
     slack = curves.adaptive * tolerance / 4 * s * curves.quadratic(u)
-    astray = curves.pinned & ~curves.held & (-above > noise + slack)
-    off = astray | (~curves.pinned & (above > noise) & (worth <= WORTHLESS + 2 * curves.nudge))
+    astray = curves.pinned & ~curves.held & ~curves.confined & (-above > noise + slack)
+    off = astray | (~curves.pinned & (above > noise) & (y_price <= no_price + 2 * curves.tie_break))
+    off &= ~curves.confined
     if not off.any():
         return curves, off
     # Where more is burnt than truly lost, the flows only show how much the ratings allow to be burnt.
     # Such a group starts again from no flow at all, so that its result does not depend on idle ratings.
-    group = np.unique(curves.group, return_inverse=True)[1]
-    swamped = np.bincount(group, above * off) > np.bincount(group, curves.is_loss * s * curves.quadratic(u))
-    restart = curves.is_loss & (swamped & (np.bincount(group, curves.moves) == 0))[group]
+    mostly_burnt = curves.group_total(above * off) > curves.group_total(s * curves.quadratic(u))
+    restart = curves.is_loss & mostly_burnt & (curves.group_total(curves.moves) == 0) & ~curves.confined
     off |= restart
     moves = curves.moves + off
     held = curves.held | (off & (moves >= MOVES))
     pin = np.where(restart, 0.0, np.where(off | (curves.pinned & ~curves.held), u, curves.pin))
-    pin[astray & ~held & (worth > WORTHLESS)] = np.nan
+    pin[astray & ~held & (y_price > no_price)] = np.nan
     return replace(curves, pin=pin, held=held, moves=moves), off

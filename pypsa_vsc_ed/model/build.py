@@ -16,6 +16,7 @@ from ..core.grid import Grid
 from ..core.topology import Topology
 from ..errors import listing
 from ..network.checks import DISPATCHED
+from ..network.expansion import resistance_as_built
 from ..network.reading import FLOWS
 from ..network.stage import Stage
 from ..network.view import View
@@ -46,6 +47,8 @@ class Layout:
     unserved_name: str
     control: flows.Duals
     voltage: tuple[flows.Duals, flows.Duals]
+    resistance: Array
+    """By branch: the resistance of its loss curve, before any scaling by a capacity that is being optimised."""
 
     def view(self, n: pypsa.Network) -> View:
         return View(n, *self.where)
@@ -78,8 +81,14 @@ def build(n: pypsa.Network, options: Options) -> Statement:
         zones = len(stage.topology.zones)
         group = groups + zones * np.arange(len(sheet.steps))[:, None] + stage.topology.zone[stage.grid.bus1]
         groups += zones * len(sheet.steps)
-        nudge = 2e-4 * piecewise.typical_price(stage.view) * stage.view.weights[:, None]
-        parts.append(piecewise.loss_curves(sheet, stage, layouts[-1].flow, options.segments, group, nudge))
+        tie_break = 2e-4 * piecewise.typical_price(stage.view) * stage.view.weights[:, None]
+        flow, k = layouts[-1].flow, stage.grid.is_branch
+        parts += [
+            piecewise.branch_curves(
+                sheet, stage, flow[:, k], layouts[-1].resistance, options, group=group[:, k], tie_break=tie_break
+            ),
+            piecewise.converter_curves(sheet, stage, flow[:, ~k], options, group=group[:, ~k], tie_break=tie_break),
+        ]
     losses, loss_names = piecewise.define_values(
         m, Curves.join(parts), {f"{c}-{v}": f"{c}-loss" for c, v in FLOWS.items()}
     )
@@ -148,7 +157,6 @@ def define_network(sheet: Sheet, stage: Stage, balance: Balance, formulation: st
         balance.add(rows, injection, sp.eye_array(size), -1.0)
         direct = direct & ~stage.bgvsc.governed
     else:
-        equations.define_cycles(internals.missing_cycles(view.n, grid.edges))
         voltage = equations.define_sparse_rows(target)
     balance.add(rows, equations.flow[:, direct], grid.incidence[direct], -1.0)
     limits = equations.define_voltage_limits(voltage)
@@ -157,10 +165,19 @@ def define_network(sheet: Sheet, stage: Stage, balance: Balance, formulation: st
     reach = np.where((rows[:, hosts] >= 0) & (options.voll is not None), np.inf, 0.0)
     unserved = sheet.add_variables("unserved", stage.topology.zones, 0.0, reach)
     balance.add(rows, unserved, picker(hosts, size), 1.0)
-    where = (view.rows, view.scenario, view.period)
-    name = sheet.name("unserved")
     return Layout(
-        where, sheet.steps, grid, stage.topology, stage.bgvsc, equations.flow, rows, unserved, name, control, limits
+        where=(view.rows, view.scenario, view.period),
+        steps=sheet.steps,
+        grid=grid,
+        topology=stage.topology,
+        bgvsc=stage.bgvsc,
+        flow=equations.flow,
+        balance=rows,
+        unserved=unserved,
+        unserved_name=sheet.name("unserved"),
+        control=control,
+        voltage=limits,
+        resistance=resistance_as_built(view, grid) if options.scale_resistance else grid.r[grid.is_branch],
     )
 
 

@@ -1,6 +1,5 @@
 """The equations that tie flows to injections: control modes, PTDF rows and DC voltage limits."""
 
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +8,6 @@ import scipy.sparse as sp
 from ..core.arrays import Array, picker
 from ..core.bgvsc import Factors, control_rows
 from ..core.topology import spanning_forest
-from ..internals import CYCLES
 from ..network.reading import FLOWS, read_shifts, read_targets
 from ..network.stage import Stage
 from .linear import Sheet, Term
@@ -23,14 +21,6 @@ BYTES_PER_ENTRY = 150
 
 def ptdf_entries(stage: Stage) -> int:
     return len(stage.grid.edges) * len(stage.grid.buses)
-
-
-def memory() -> float:
-    """The machine's memory in bytes, or a guess where the system does not tell."""
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError):
-        return 16e9
 
 
 def flow_labels(sheet: Sheet, stage: Stage) -> Array:
@@ -72,12 +62,6 @@ class FlowEquations:
         values = read_targets(self.sheet.view, self.grid) / self.target_unit
         rows = self.sheet.add_rows("set_point", names, [(sp.eye_array(len(names)), target)], values)
         return target, Duals(rows, 1 / self.target_unit)
-
-    def define_cycles(self, cycles: sp.csr_array) -> None:
-        """The drops in potential around each cycle add up to nothing. ``cycles`` has signs by cycle and edge."""
-        scaled = cycles @ sp.diags_array(1 / self.unit[self.grid.bus0])
-        terms = [(scaled @ sp.diags_array(self.grid.z), self.flow), (scaled * np.radians(1), self.shift_variable)]
-        self.sheet.add_rows(CYCLES, range(cycles.shape[0]), terms, -self.shift @ scaled.T)
 
     def define_sparse_rows(self, target: Array) -> Array:
         """Control equations (eq. 13-15) on potentials (eq. 5-8). Returns the limited buses' voltages.

@@ -10,20 +10,11 @@ import scipy.sparse as sp
 import xarray as xr
 
 from .. import internals
-from ..core.arrays import Array, rank_in_groups
+from ..core.arrays import Array, padded
 from ..network.view import View
 
 Term = tuple[Any, Array]
 """A matrix, and the labels by snapshot of the variables that it multiplies. -1 stands for no variable."""
-
-
-def padded(rows: Array, labels: Array, coeffs: Array, size: int) -> tuple[Array, Array]:
-    """Lay terms out as linopy keeps them: a line for each row, filled up with -1."""
-    place = rank_in_groups(rows)
-    shape = (size, place.max(initial=0) + 1)
-    all_labels, all_coeffs = np.full(shape, -1), np.zeros(shape)
-    all_labels[rows, place], all_coeffs[rows, place] = labels, coeffs
-    return all_labels, all_coeffs
 
 
 def _coords(name: str, axes: Sequence[Any]) -> list[pd.Index]:
@@ -97,7 +88,7 @@ class Sheet:
         return self._pick(self.m.constraints, name, names)
 
     def name(self, stem: str) -> str:
-        return stem if stem == internals.CYCLES else f"{internals.PREFIX}{stem}{self._suffix}"
+        return f"{internals.PREFIX}{stem}{self._suffix}"
 
     def add_variables(self, stem: str, names: Any, lower: Any = -np.inf, upper: Any = np.inf) -> Array:
         if not len(names):

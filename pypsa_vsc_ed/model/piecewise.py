@@ -8,14 +8,16 @@ import numpy as np
 import xarray as xr
 
 from .. import internals
-from ..core.arrays import Array
+from ..core.arrays import Array, padded
 from ..core.breakpoints import place
 from ..core.curves import Curves
 from ..network.checks import DISPATCHED
-from ..network.reading import edge_limits, edge_series, read_loss_coefficients, times
+from ..network.expansion import scalable_capacity
+from ..network.reading import BRANCHES, edge_limits, edge_series, read_loss_coefficients, times
 from ..network.stage import Stage
 from ..network.view import View
-from .linear import Sheet, add_rows, add_variables, padded
+from ..options import Options
+from .linear import Sheet, add_rows, add_variables
 
 SEGMENT, TIE, SCALE, VALUE = (f"{internals.PREFIX}{name}" for name in ("segment", "tie", "scale", "value"))
 
@@ -34,14 +36,21 @@ def _chosen(x: Array, keep: Array, rating: Array, segments: int | None, **values
     return place(replace(curves, adaptive=~rated), np.where(rating[keep] > 0, rating[keep], 1.0) / (segments or 1))
 
 
-def loss_curves(sheet: Sheet, stage: Stage, flow: Array, segments: int | None, group: Array, nudge: Array) -> Curves:
-    """``r f^2`` for branches (eq. 51, 58) and ``p_nom (a + b u + c u^2)`` for converters (eq. 34, 62)."""
-    view, grid, k = stage.view, stage.grid, stage.grid.is_branch
-    lo, hi = edge_limits(view, grid, "_max")
-    r = grid.r[k]
-    shared = {"group": group[:, k], "nudge": nudge}
-    branches = _chosen(flow[:, k], r > 0, hi[:, k], segments, c_neg=r, c_pos=r, lo=lo[:, k], hi=hi[:, k], **shared)
+def branch_curves(sheet: Sheet, stage: Stage, flow: Array, r: Array, options: Options, **shared: Array) -> Curves:
+    """``r f^2`` (eq. 51, 58). With ``scale_resistance``, an extendable branch loses ``r f^2 s_nom / s_nom_opt``."""
+    view, grid, k = sheet.view, stage.grid, stage.grid.is_branch
+    base = np.where(options.scale_resistance, scalable_capacity(view, grid), np.nan)
+    scaled = ~np.isnan(base)
+    capacity = np.hstack([sheet.variables(f"{c}-s_nom", grid.names[grid.of(c)]) for c in BRANCHES])
+    # A scaled curve is in per unit of the capacity.
+    hi = np.where(scaled, edge_series(view, grid, "s_max_pu")[:, k], edge_limits(view, grid, "_max")[1][:, k])
+    c, scale = np.where(scaled, r * base, r), np.where(scaled, capacity, -1)
+    return _chosen(flow, r > 0, hi, options.segments, scale=scale, c_neg=c, c_pos=c, lo=-hi, hi=hi, **shared)
 
+
+def converter_curves(sheet: Sheet, stage: Stage, flow: Array, options: Options, **shared: Array) -> Curves:
+    """``p_nom (a + b u + c u^2)`` (eq. 34, 62)."""
+    view, grid, k = sheet.view, stage.grid, stage.grid.is_branch
     names = grid.names[~k]
     table = view.converters.loc[names]
     a, b, c_neg, c_pos = read_loss_coefficients(view, grid)
@@ -55,8 +64,7 @@ def loss_curves(sheet: Sheet, stage: Stage, flow: Array, segments: int | None, g
     inverse = np.divide(1, size, out=np.zeros(size.shape), where=size > 0)
     shape = {"a": times(a, size), "b": b, "c_neg": c_neg * inverse, "c_pos": c_pos * inverse, "lo": lower, "hi": upper}
     lossy = (curved & (size > 0)) | (b > 0)
-    converters = _chosen(flow[:, ~k], lossy, size, segments, scale=scale, group=group[:, ~k], nudge=nudge, **shape)
-    return Curves.join([branches, converters])
+    return _chosen(flow, lossy, size, options.segments, scale=scale, **shape, **shared)
 
 
 def cost_curves(sheet: Sheet, segments: int | None) -> Iterator[Curves]:

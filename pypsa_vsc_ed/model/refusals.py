@@ -14,6 +14,7 @@ from ..network.reading import BRANCHES
 from ..network.stage import Stage
 from ..network.view import views
 from ..options import Options
+from ..solve import machine
 from . import flows
 
 
@@ -29,13 +30,18 @@ def checked_stages(n: pypsa.Network, options: Options) -> list[Stage]:
         problems.add("compute_infeasibilities needs one solver model. Leave it out: vsc_ed logs what is infeasible.")
     if not any(name.endswith("-nodal_balance") for name in n.model.constraints):
         problems.add(internals.incompatible("the model has no constraint named Bus-nodal_balance"))
+    if options.scale_resistance and internals.expanding_iteratively.get():
+        problems.add(
+            "scale_resistance would scale resistances that optimize_transmission_expansion_iteratively also scales. "
+            "Use one of the two."
+        )
     _check_cycles(n, stages, problems)
     _check_outages(n, stages, problems)
     size = flows.BYTES_PER_ENTRY * sum(len(stage.view.rows) * flows.ptdf_entries(stage) for stage in stages)
-    if options.formulation == "ptdf" and size > flows.memory():
+    if options.formulation == "ptdf" and size > machine.memory():
         problems.add(
             f"formulation='ptdf' needs about {size / 1e9:,.0f} GB for {size // flows.BYTES_PER_ENTRY:,} coefficients, "
-            f"and this machine has {flows.memory() / 1e9:,.0f} GB. Use 'sparse', which gives the same result."
+            f"and this machine has {machine.memory() / 1e9:,.0f} GB. Use 'sparse', which gives the same result."
         )
     problems.raise_any()
     return stages

@@ -11,12 +11,14 @@ import scipy.sparse as sp
 import xarray as xr
 
 from .. import internals
-from ..core.arrays import Array
+from ..core.arrays import Array, padded
 from ..errors import Problems
-from ..solve.engine import Plan, cores
+from ..solve.accuracy import Accuracy
+from ..solve.engine import Plan
 from ..solve.highs import Highs
-from ..solve.program import Basis, Program, Run
-from .linear import add_rows, add_to_objective, add_variables, padded
+from ..solve.machine import cores
+from ..solve.program import Basis, NearOptimum, Program, Run
+from .linear import add_rows, add_to_objective, add_variables
 
 logger = logging.getLogger(__name__)
 
@@ -50,17 +52,16 @@ def choose_plan(m: linopy.Model, solver_name: str, arguments: dict[str, Any]) ->
         reason = f"{files[0]} is set"
     elif m.is_quadratic:
         reason = "the objective has quadratic terms of the user's"
+    allowed = next((value for name, value in arguments.items() if name.lower() == "threads"), None)
+    threads = int(allowed) if allowed and int(allowed) > 0 else cores()
     if reason:
-        return Plan(
-            ThroughLinopy(solver_name, arguments), False, 1, cancelled
-        ), f"as a whole through linopy, since {reason}"
+        plan = Plan(ThroughLinopy(solver_name, arguments), split=False, threads=threads, cancelled=cancelled)
+        return plan, f"as a whole through linopy, since {reason}"
     options = {k: v for k, v in arguments.items() if k not in (*FILE_ARGUMENTS, *TRANSPORT) and v is not None}
     if "log_fn" in options:
         options["log_file"] = str(options.pop("log_fn"))
-    threads = 1 if options.get("log_file") or options.get("log_to_console") else int(options.get("threads") or cores())
-    return Plan(
-        Highs(options, cancelled), True, threads, cancelled
-    ), "in independent blocks, since HiGHS keeps its basis"
+    plan = Plan(Highs(options, cancelled), split=True, threads=threads, cancelled=cancelled)
+    return plan, "in independent blocks, since HiGHS keeps its basis"
 
 
 class ThroughLinopy:
@@ -70,53 +71,46 @@ class ThroughLinopy:
 
     def __init__(self, solver_name: str, arguments: dict[str, Any]) -> None:
         self.solver_name, self.arguments = solver_name, arguments
+        self.accuracy = Accuracy.asked_by(arguments)
         self._trusted = True
 
-    def prefers_rough(self, program: Program) -> bool:
+    def must_stop(self) -> bool:
         return False
 
     def renew(self) -> None:
         """Nothing to do: each run has the whole time limit."""
 
-    def run(self, program: Program, basis: Basis | None = None, rough: bool = False, limit: float = math.inf) -> Run:
+    def run(self, program: Program, start: Basis | NearOptimum | None = None, limit: float = math.inf) -> Run:
         m, columns, rows = _as_model(program)
         with internals.silenced("linopy.constants", lambda record: True):
             status, condition = m.solve(solver_name=self.solver_name, **self.arguments)
         integers = program.integer.any()
-        if status != "ok" or not (condition == "optimal" or integers):
+        # Without crossover, solvers are reluctant to call a solution optimal. We check it ourselves.
+        unproven = not integers and condition in ("unknown", "suboptimal", "imprecise")
+        if status != "ok" or not (condition == "optimal" or integers or unproven):
             return Run(condition)
         x = np.zeros(len(program.cost))
         for name, members in columns.items():
             x[members] = m.variables[name].solution.values
         x = np.where(np.isnan(x), np.clip(0.0, program.lo, program.hi), x)  # some solvers omit unused columns
+        fault = self.accuracy.infeasibility(program, x)
         if integers:
-            return Run(condition, x) if condition == "optimal" or _feasible(program, x) else Run(condition)
+            return Run(condition, x) if condition == "optimal" or not fault else Run(condition)
         duals = np.zeros(len(program.row_lo))
         for name, members in rows.items():
             duals[members] += m.constraints[name].dual.values if "dual" in m.constraints[name] else np.nan
-        if program.hessian is not None or _proves_optimal(program, x, duals):
-            return Run(condition, x, duals)
+        loose = self.accuracy.suboptimality(program, x, duals) if program.hessian is None else ""
+        if fault or (loose and (unproven or self.accuracy.interior)):
+            return Run("imprecise", reason=fault or loose)
+        return self._priced_by_highs(program, x) if loose else Run("optimal", x, duals)
+
+    def _priced_by_highs(self, program: Program, x: Array) -> Run:
+        """Some solvers return duals of zero for the rows that their presolve removed."""
         if self._trusted:
             logger.warning("The duals from %s do not fit its solution, so prices come from HiGHS.", self.solver_name)
             self._trusted = False
         priced = Highs({}).run(program)
-        return Run(condition, x, priced.duals) if priced.duals is not None else Run("imprecise")
-
-
-def _feasible(program: Program, x: Array) -> bool:
-    activity = program.matrix @ x
-    return bool(np.allclose(activity, np.clip(activity, program.row_lo, program.row_hi), atol=1e-3))
-
-
-def _proves_optimal(program: Program, x: Array, duals: Array) -> bool:
-    """Whether the duals leave no gap. Some solvers return zeros for rows that their presolve removed."""
-    gap = 0.0
-    for value, dual, lo, hi in (
-        (x, program.reduced_costs(x, duals), program.lo, program.hi),
-        (program.matrix @ x, duals, program.row_lo, program.row_hi),
-    ):
-        gap += np.abs(dual) @ np.minimum(np.abs(value - np.where(dual > 0, lo, hi)), 1 + np.abs(value))
-    return bool(gap <= 1e-5 * (1 + np.abs(program.cost) @ np.abs(x)))
+        return Run("optimal", x, priced.duals) if priced.duals is not None else Run("imprecise")
 
 
 def _as_model(program: Program) -> tuple[linopy.Model, dict[str, Array], dict[str, Array]]:

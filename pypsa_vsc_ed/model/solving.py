@@ -33,6 +33,10 @@ class Solved:
     """At the label of a curve's ``y``: the slope of the curve that the prices reflect."""
     curves: Curves
     premium: float
+    residual: float
+    """The MW by which the solver missed a constraint."""
+    rounding: Array
+    """At the label of a curve's ``x``: the MW by which the solver's rounding left its loss above the curve."""
 
     @property
     def repaired(self) -> int:
@@ -87,13 +91,25 @@ def solve(
             upper=variable.upper.copy(data=np.where(outcome.opened[position[layout.unserved]], np.inf, 0.0))
         )
     primal[variables], primal[segments.columns] = outcome.x, outcome.d
+    traces = virtual[~outcome.in_use[position[virtual]]]
+    residual = outcome.residual + np.abs(primal[traces]).max(initial=0)
+    primal[traces] = 0.0
     sense = -1 if m.sense == "max" else 1
-    dual[constraints], dual[segments.values] = sense * outcome.duals, sense * outcome.worth
+    dual[constraints], dual[segments.values] = sense * outcome.duals, sense * outcome.y_price
     dual[segments.ties], dual[segments.scales] = sense * outcome.tie_duals, sense * outcome.scale_duals
     internals.assign_result(m, "ok", outcome.condition, (primal[:-1], dual[:-1], sense * program.value(outcome.x)))
-    slope = np.zeros(len(primal))
-    slope[curves.y] = _slopes(outcome)
-    return Solved(outcome.condition, primal, np.nan_to_num(dual), slope, curves, outcome.premium)
+    slope, rounding = np.zeros((2, len(primal)))
+    slope[curves.y], rounding[curves.x[curves.is_loss]] = _slopes(outcome), outcome.rounding[curves.is_loss]
+    return Solved(
+        condition=outcome.condition,
+        primal=primal,
+        dual=np.nan_to_num(dual),
+        slope=slope,
+        curves=curves,
+        premium=outcome.premium,
+        residual=residual,
+        rounding=rounding,
+    )
 
 
 def _extract(m: linopy.Model, curves: Curves) -> tuple[Program, Array, Array]:
@@ -129,5 +145,6 @@ def _slopes(solution: engine.Solution) -> Array:
     """Each curve's slope at its operating point. On a breakpoint, the duals tell which value between applies."""
     size, near = len(solution.curves), solution.curves.in_use.touching(solution.u)
     low, high = (-largest_in_groups(near.owner, -near.slope, size), largest_in_groups(near.owner, near.slope, size))
-    implied = np.divide(-solution.tie_duals, solution.worth, out=(low + high) / 2, where=np.abs(solution.worth) > 1e-9)
+    price = solution.y_price
+    implied = np.divide(-solution.tie_duals, price, out=(low + high) / 2, where=np.abs(price) > 1e-9)
     return np.clip(implied, low, high)

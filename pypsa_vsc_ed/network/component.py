@@ -1,4 +1,4 @@
-"""The VSC component: its attribute table, and adding, removing and converting converters."""
+"""The VSC component: its attribute table, and adding and removing converters."""
 
 from importlib.resources import files
 from typing import Any
@@ -9,7 +9,7 @@ import pypsa
 
 from .. import internals
 from ..core.grid import MODES
-from ..errors import InputError, Problems
+from ..errors import Problems
 
 with (files(__package__) / "attributes.csv").open(encoding="utf-8") as _file:
     ATTRIBUTES = pd.read_csv(_file, index_col=0, na_values="n/a")
@@ -59,7 +59,7 @@ def add_converters(
     """``n.add("VSC", ...)``: add Links that carry the converter attributes."""
     names = internals.component_names(name, suffix)
     attributes = DEFAULTS | attributes
-    _check_arguments(names, attributes, np.isscalar(name) and isinstance(suffix, str))
+    check_arguments(names, attributes, np.isscalar(name) and isinstance(suffix, str))
     links = n.c.links
     taken = names.intersection(links.static.index.get_level_values("name"))
     if len(taken) and not overwrite:
@@ -74,7 +74,7 @@ def add_converters(
     return added
 
 
-def _check_arguments(names: pd.Index, attributes: dict[str, Any], single: bool) -> None:
+def check_arguments(names: pd.Index, attributes: dict[str, Any], single: bool) -> None:
     """Refuse what could not be told from an unset attribute once it is stored."""
     problems = Problems()
     mode = pd.DataFrame({"control_mode": np.ravel(np.asarray(attributes["control_mode"], object))})
@@ -100,46 +100,3 @@ def remove_converters(n: pypsa.Network, name: Any, suffix: Any = "") -> None:
     problems.flag("VSC", unknown, "there is no such converter. See n.vsc.converters.")
     problems.raise_any()
     n.remove("Link", name, suffix)
-
-
-def from_links(n: pypsa.Network, names: Any, cable_loss: float, attributes: dict[str, Any]) -> pd.Index:
-    """Turn Links into converters in place; see `VscAccessor.from_links`."""
-    names = internals.component_names(names, "")
-    links = n.c.links
-    table = links.static[links.static.index.get_level_values("name").isin(names)].copy()
-    name = table.index.get_level_values("name")
-    carriers = n.c.buses.static.carrier.groupby(level="name").first()
-    ends = table.bus0.map(carriers) + "-" + table.bus1.map(carriers)
-    settable = ["control_mode", "p_set", "p_min_pu", *NUMBERS]
-
-    problems = Problems()
-    problems.flag("Link", names.difference(name), "there is no such Link.")
-    problems.flag("Link", name[modes(table) != ""].unique(), "is a converter already. Edit its attributes.")
-    electric = ends.isin(["AC-AC", "AC-DC", "DC-AC"])
-    problems.flag("Link", name[~electric].unique(), "a converter joins an AC bus to a DC or an AC bus.")
-    for source in (links.dynamic, links.piecewise):
-        varying = source.get("efficiency", pd.DataFrame()).columns
-        varying = varying.get_level_values("name") if len(varying) else varying
-        problems.flag("Link", names.intersection(varying), "has an efficiency series or curve. Remove it first.")
-    problems.flag("Argument", [a for a in attributes if a not in settable], f"use {', '.join(settable)}.")
-    if not 0 <= cable_loss < np.inf:
-        problems.add(f"cable_loss={cable_loss!r}: use a finite share of 0 or more.")
-    problems.raise_any()
-
-    whole_link = (ends == "AC-AC").to_numpy()
-    values: dict[str, Any] = {attr: DEFAULTS[attr] for attr in ["control_mode", *NUMBERS]} | STATION_LOSSES
-    for attr, value in attributes.items():
-        try:
-            given = value.reindex(names) if isinstance(value, pd.Series) else pd.Series(value, names)
-        except ValueError as error:
-            raise InputError(f"{attr}: give one value, or one for each Link.") from error
-        values[attr] = given.reindex(name).to_numpy()
-    _check_arguments(names, values, single=False)
-    # A whole link has two stations, one rectifying and one inverting, and the cable between them.
-    both = values["loss_c_rec"] + values["loss_c_inv"] + cable_loss * table.length.to_numpy() / 1000
-    lumped = (2 * values["loss_a"], 2 * values["loss_b"], both, both)
-    values |= {attr: np.where(whole_link, v, values[attr]) for attr, v in zip(LOSSES, lumped, strict=True)}
-
-    changed = table.assign(efficiency=1.0, **values)
-    links.static = pd.concat([links.static.drop(table.index), changed]).reindex(links.static.index)
-    return names

@@ -115,6 +115,12 @@ class View:
         data[np.ix_(self.rows, kept.get_indexer(columns))] = values + 0.0
         c.dynamic[attr] = pd.DataFrame(data, self.n.snapshots, kept, copy=False)
 
+    def write_static(self, component: str, attr: str, names: pd.Index, values: Array) -> None:
+        """Store a result that does not vary in time. It is NaN for the other names, unless they have one."""
+        table = self.n.c[component].static
+        table[attr] = table[attr].astype(float) if attr in table else np.nan
+        table.loc[self._columns(names), attr] = values
+
 
 def views(n: pypsa.Network, snapshots: pd.Index | None = None) -> list[View]:
     """A view for each scenario and each period that has some of the snapshots."""

@@ -176,8 +176,12 @@ def _loss_terms(t: _Tables) -> Iterator[tuple[str, pd.DataFrame, Any, Any, Any, 
     """By component: the stored loss, the power, the loss that is not quadratic, c, and the span of segments."""
     for c in t.present("Line", "Transformer"):
         p0, p1 = t.get(c, "p0"), t.get(c, "p1")
-        span = (t.get(c, "s_max_pu") * t.rating(c, "s_nom", "_max")).fillna(0.0)
-        yield c, p0 + p1, (p0 - p1).abs() / 2, 0.0, t.static(c).r_pu_eff.clip(lower=0), span
+        table = t.static(c)
+        stored = table.get("r_pu_opt", pd.Series(np.nan, table.index))
+        scaled = stored.notna() & table.s_nom_extendable & (table.s_nom != table.s_nom_opt)
+        r = stored.fillna(table.r_pu_eff).mask(scaled, table.r_pu_eff * table.s_nom / table.s_nom_opt)
+        span = (t.get(c, "s_max_pu") * t.rating(c, "s_nom", "_max").mask(stored.notna(), table.s_nom_opt)).fillna(0.0)
+        yield c, p0 + p1, (p0 - p1).abs() / 2, 0.0, r.clip(lower=0), span
     if len(names := t.mode.index):
         attrs = ("p0", "p1", "loss_a", "loss_b", "loss_c_rec", "loss_c_inv", "efficiency")
         p0, p1, a, b, rec, inv, efficiency = (t.get("Link", attr)[names] for attr in attrs)
@@ -187,7 +191,7 @@ def _loss_terms(t: _Tables) -> Iterator[tuple[str, pd.DataFrame, Any, Any, Any, 
         yield ("Link", p0 + p1, p0.abs(), (a * size).fillna(0.0) + (b + 1 - efficiency) * p0.abs(), square, size)
 
 
-def _losses(t: _Tables, segments: int | None, tolerance: float) -> list[Finding]:
+def _losses(t: _Tables, rounding: float, segments: int | None, tolerance: float) -> list[Finding]:
     """Equal segments are checked one by one. The other losses of a snapshot share the tolerance."""
     found: list[Finding] = []
     pooled, total = {}, pd.Series(0.0, t.snapshots)
@@ -198,11 +202,12 @@ def _losses(t: _Tables, segments: int | None, tolerance: float) -> list[Finding]
         curve = linear + (power**2 + beyond * (width.fillna(0.0) - beyond)) * square
         gap = loss - curve
         # No single loss may fall short of its curve, whatever the others leave of the tolerance.
-        found.append(("loss off curve", c, gap.where(exact | ~(gap > 0), 0.0), MW + tolerance * curve * ~exact, "MW"))
+        allowed = MW + rounding + tolerance * curve * ~exact
+        found.append(("loss off curve", c, gap.where(exact | ~(gap > 0), 0.0), allowed, "MW"))
         pooled[c], total = gap.abs().where(~exact, 0.0), total + curve.where(~exact, 0.0).sum(axis=1)
     if pooled:
         gaps = pd.concat(pooled, axis=1).fillna(0.0)
-        allowed = MW + tolerance * total
+        allowed = MW + rounding + tolerance * total
         row = (gaps.sum(axis=1) / allowed).argmax()
         c, name = gaps.iloc[row].idxmax()
         together = pd.DataFrame({name: gaps.iloc[[row]].sum(axis=1)})
@@ -229,7 +234,10 @@ def _severity(row: dict[str, Any]) -> float:
 
 def audit(n: pypsa.Network, chunk: int = 1000) -> Audit:
     """``chunk`` snapshots are checked at a time, to bound the memory."""
-    snapshots, accuracies = n.snapshots[solved_rows(n)], read_record(n)["accuracy"]
+    record = read_record(n)
+    snapshots, accuracies = n.snapshots[solved_rows(n)], record["accuracy"]
+    # A solver that was asked for less accuracy may miss a constraint, and several of them add up to one of ours.
+    missed = 10 * record["residual"]
     if snapshots.empty:
         raise NoResultsError("The network has no dispatch to audit. Call n.optimize(extra_functionality=vsc_ed).")
     if not accuracies:
@@ -243,8 +251,9 @@ def audit(n: pypsa.Network, chunk: int = 1000) -> Audit:
     for scenario in n.scenarios if n.has_scenarios else [None]:
         for start in range(0, len(snapshots), step):
             t = _Tables(n, scenario, snapshots[start : start + step])
-            rows += _worst([*_balance(t), *_branches(t), *_voltages(t), *_converters(t)], scenario)
-            fits = [_worst(_losses(t, **accuracy), scenario) for accuracy in accuracies]
+            physics = [*_balance(t), *_branches(t), *_voltages(t), *_converters(t)]
+            rows += [r | {"allowed": r["allowed"] * max(missed / MW, 1)} for r in _worst(physics, scenario)]
+            fits = [_worst(_losses(t, missed + record["rounding"], **accuracy), scenario) for accuracy in accuracies]
             rows += min(fits, key=lambda fit: max(map(_severity, fit), default=0.0))
     worst = [max((r for r in rows if r["check"] == c), key=_severity, default=nothing | {"check": c}) for c in CHECKS]
     table = pd.DataFrame(worst).set_index("check")

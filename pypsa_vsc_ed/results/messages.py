@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import pypsa
 
+from .. import internals
 from ..core.arrays import Array
 from ..core.curves import Curves
 from ..errors import listing
 from ..model.build import Layout, Statement
 from ..model.solving import Solved
+from ..network.expansion import warn_if_overstated
 from ..network.view import View
 from ..options import Options
 from ..solve.engine import Failure
@@ -41,6 +43,8 @@ def report_solution(n: pypsa.Network, statement: Statement, solved: Solved, opti
                 view.hours @ unserved[:, zone],
                 _when(view, unserved[:, zone] > 1e-6),
             )
+        if not (options.scale_resistance or internals.expanding_iteratively.get()):
+            warn_if_overstated(view, layout.grid)
         if options.segments is not None or not options.physical_losses:
             _report_losses(view, layout, solved)
 
@@ -58,7 +62,8 @@ def _report_losses(view: View, layout: Layout, solved: Solved) -> None:
     s = np.where(curves.scaled, solved.primal[curves.scale], 1.0)
     u = np.divide(solved.primal[curves.x], s, out=np.zeros(len(s)), where=s > 1e-9)
     stored, on_curve, true = map(by_edge, (solved.primal[curves.y], s * curves.piecewise(u), s * curves.quadratic(u)))
-    inflated = stored - on_curve > 1e-5 + 1e-5 * on_curve
+    confined = by_edge(curves.confined) > 0  # and so within the tolerance
+    inflated = (stored - on_curve - solved.rounding[flow] > 1e-5 + 10 * solved.residual + 1e-5 * on_curve) & ~confined
     if inflated.any():
         logger.warning(
             "The losses of %s are inflated, by %.6g MWh in all, in %s. physical_losses=True repairs this.",

@@ -30,16 +30,24 @@ def read_record(n: pypsa.Network) -> dict[str, Any]:
     record = n.meta.get(KEY, {"format": FORMAT, "accuracy": [], "repaired": 0, "premium": 0.0, "priced": False})
     if record["format"] > FORMAT:
         raise NoResultsError(f"These results are in format {record['format']}. Upgrade pypsa-vsc-ed to read them.")
-    return record
+    return {"residual": 0.0, "rounding": 0.0} | record
 
 
-def add_to_record(n: pypsa.Network, accuracy: list[dict[str, Any]], repaired: int, premium: float) -> None:
-    """Count one more solve among those whose results are stored."""
+def add_to_record(
+    n: pypsa.Network, accuracy: list[dict[str, Any]], repaired: int, premium: float, residual: float, rounding: float
+) -> None:
+    """Count one more solve among those whose results are stored.
+
+    ``residual`` is the MW by which the solver missed a constraint, and ``rounding`` the MW by which it left one
+    snapshot's losses above their curves. Both are within the tolerances that the user gave it.
+    """
     record = read_record(n)
     n.meta[KEY] = record | {
         "accuracy": record["accuracy"] + [entry for entry in accuracy if entry not in record["accuracy"]],
         "repaired": record["repaired"] + repaired,
         "premium": record["premium"] + float(premium),
+        "residual": max(record["residual"], float(residual)),
+        "rounding": max(record["rounding"], float(rounding)),
         # PyPSA leaves a table of zeros out of a file, so this tells prices of zero from lost ones.
         "priced": record["priced"] or bool(n.c.buses.dynamic["marginal_price"].to_numpy().any()),
     }

@@ -11,11 +11,12 @@ from ..model.build import Layout, Statement, loss_labels
 from ..model.linear import Sheet
 from ..model.solving import Solved
 from ..network.checks import DISPATCHED
+from ..network.expansion import forget_resistances, store_resistances
 from ..network.reading import FLOWS, injections, port_injections, read_shifts, read_targets
 from ..network.view import ONE_PORTS, View
 from ..options import Options
 from .messages import report_solution
-from .record import accuracy_of, add_to_record, note_price_weights
+from .record import accuracy_of, add_to_record, note_price_weights, read_record
 
 
 def store(n: pypsa.Network, statement: Statement, solved: Solved, options: Options) -> None:
@@ -31,8 +32,14 @@ def store(n: pypsa.Network, statement: Statement, solved: Solved, options: Optio
             labels = sheet.variables(f"{component}-quadratic_cost", names)
             used = (labels >= 0).any(axis=0)
             sheet.view.write(component, "quadratic_cost", names[used], solved.primal[labels[:, used]])
+        if options.scale_resistance:
+            store_resistances(sheet.view, layout.grid, layout.resistance)
+    if not options.scale_resistance and not read_record(n)["accuracy"]:
+        forget_resistances(n)
     note_price_weights(n)
-    add_to_record(n, [accuracy_of(options)], solved.repaired, solved.premium)
+    rounding = max(solved.rounding[layout.flow].sum(axis=1).max() for layout in statement.layouts)
+    solver = {"residual": solved.residual, "rounding": rounding}
+    add_to_record(n, [accuracy_of(options)], solved.repaired, solved.premium, **solver)
     report_solution(n, statement, solved, options)
 
 

@@ -1,7 +1,5 @@
 """Solving a whole program block by block, on every core."""
 
-import os
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from threading import Event
 
@@ -9,10 +7,14 @@ import numpy as np
 
 from ..core.arrays import Array, picker
 from ..core.curves import Curves
+from ..core.repair import excess
 from ..options import Options
+from .accuracy import Accuracy, residual
 from .blocks import Block, Part, cut, find_parts
+from .machine import in_threads
 from .point import Point, Unsolved
 from .program import Bounds, Program
+from .progress import Progress
 from .search import INFEASIBLE, Answer, Search, Solver
 
 
@@ -27,9 +29,15 @@ class Solution:
     u: Array
     tie_duals: Array
     scale_duals: Array
-    worth: Array
+    y_price: Array
     opened: Array
     """Per column: whether it may be above zero."""
+    in_use: Array
+    """Per column with a cost: whether it is above zero by more than rounding."""
+    residual: float
+    """The MW by which the solver missed a constraint."""
+    rounding: Array
+    """Per curve: the MW by which the solver's rounding left its loss above the curve."""
     premium: float
     blocks: int
     runs: int
@@ -53,30 +61,24 @@ class Plan:
     cancelled: Event
 
 
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def solve(
     program: Program, curves: Curves, last_resort: Array, balance: Array, options: Options, plan: Plan
 ) -> Solution | Failure:
     """``last_resort`` marks the virtual generators' columns, and ``balance`` the buses' rows."""
-    bounds = Bounds(program, spare=curves.y)
+    bounds, accuracy = Bounds(program, spare=curves.y), plan.solver.accuracy
     reduced = bounds.program
-    # The model's own limits set each curve's range, whatever the user has done to them.
-    lo, hi = (
-        np.where(curves.scaled, own, v[curves.x]) for own, v in ((curves.lo, reduced.lo), (curves.hi, reduced.hi))
-    )
     n_rows, n_columns = reduced.matrix.shape
-    whole = Block(reduced, replace(curves, lo=lo, hi=hi), last_resort, np.arange(n_rows), np.arange(n_columns))
-    parts = find_parts(whole) if plan.split else []
+    curves = _with_ranges(curves, reduced, accuracy.interior)
+    whole = Block(reduced, curves, last_resort, np.arange(n_rows), np.arange(n_columns))
+    chains = _chains(find_parts(whole) if plan.split else [], plan.threads)
+    progress = Progress(blocks=sum(map(len, chains)))
     by_row = reduced.matrix.tocsr()
     failures: list[Failure] = []
 
     def work(chain: list[Part | None]) -> tuple[list[tuple[Block, Answer]], int]:
-        search, answers = Search(plan.solver, options), []
+        search, answers = Search(plan.solver, options, progress, plan.threads // len(chains)), []
         for part in chain:
-            if failures:
+            if failures or plan.cancelled.is_set():
                 break
             block = whole if part is None else cut(whole, by_row, part)
             try:
@@ -86,23 +88,34 @@ def solve(
                 rows = bounds.rows[block.rows]
                 explained = failure.condition in INFEASIBLE and _explain(search, block, balance[rows], imbalance, rows)
                 failures.append(Failure(failure.condition, failure.reason, imbalance if explained else None))
+            progress.done += 1
         return answers, search.runs
 
-    with ThreadPoolExecutor(plan.threads) as pool:
-        try:
-            done = list(pool.map(work, _chains(parts, plan.threads)))
-        except BaseException:
-            failures.append(Failure("user_interrupt", ""))
-            plan.cancelled.set()
-            raise
+    with progress.reported():
+        # Other solvers see Ctrl-C only in the main thread.
+        done = in_threads(work, chains, plan.cancelled) if plan.split else list(map(work, chains))
     if failures:
         return failures[0]
-    return _assemble(bounds, [pair for answers, _ in done for pair in answers], sum(runs for _, runs in done))
+    answers = [pair for answers, _ in done for pair in answers]
+    return _assemble(bounds, answers, sum(runs for _, runs in done), accuracy)
+
+
+def _with_ranges(curves: Curves, program: Program, interior: bool) -> Curves:
+    """The model's own limits set each curve's range, whatever the user has done to them.
+
+    A solver from the interior shares a dual among all the bounds that are near. So for it the curves reach well
+    past the limits, which then keep their shadow prices whole.
+    """
+    lo, hi = np.where(curves.scaled, [curves.lo, curves.hi], [program.lo[curves.x], program.hi[curves.x]])
+    if interior:
+        margin = np.nan_to_num(np.abs([lo, hi]), posinf=0).max(axis=0) / 10
+        lo, hi = lo - margin, hi + margin
+    return replace(curves, lo=lo, hi=hi)
 
 
 def _chains(parts: list[Part], threads: int) -> list[list[Part | None]]:
     """Equal shares of the work, with like blocks in the order of their snapshots."""
-    if len(parts) < 2:
+    if sum(len(part.rows) + len(part.curves) > 0 for part in parts) < 2:  # lone columns are not worth a run
         return [[None]]
     parts = sorted(parts, key=lambda part: (len(part.rows), len(part.curves)))
     work = np.array([1.0 + len(part.rows) + len(part.curves) for part in parts])
@@ -120,17 +133,18 @@ def _explain(search: Search, block: Block, balance: Array, imbalance: Array, row
         point: Point = search.least(elastic, block.curves, np.arange(len(elastic.cost)) >= len(program.cost))
     except Unsolved:
         return False
-    imbalance[rows[balance]] = np.subtract(*point.x[len(program.cost) :].reshape(2, count))
+    imbalance[rows[balance]] = np.subtract(*(point.x * point.in_use())[len(program.cost) :].reshape(2, count))
     return bool((np.abs(imbalance) > 1e-6).any())
 
 
-def _assemble(bounds: Bounds, answers: list[tuple[Block, Answer]], runs: int) -> Solution:
+def _assemble(bounds: Bounds, answers: list[tuple[Block, Answer]], runs: int, accuracy: Accuracy) -> Solution:
     program = bounds.program
     x, duals, opened = np.zeros(len(program.cost)), np.zeros(len(program.row_lo)), program.hi > 0
-    pieces, ties, scales = [], [], []
+    pieces, ties, scales, in_use = [], [], [], np.zeros(len(x), bool)
     for block, answer in answers:
         point, local = answer.point, answer.point.curves
         x[block.columns] = point.x
+        in_use[block.columns] = point.in_use()
         opened[block.columns] |= point.program.hi > 0
         duals[block.rows], tie, scale = np.split(point.duals, np.cumsum([len(block.rows), len(local)]))
         scale_column = np.where(local.scaled, block.columns[local.scale], -1)
@@ -139,19 +153,24 @@ def _assemble(bounds: Bounds, answers: list[tuple[Block, Answer]], runs: int) ->
         scales.append(scale)
     curves, tie, scale = Curves.join(pieces), np.concatenate(ties), np.concatenate(scales)
     reduced_costs = program.reduced_costs(x, duals)
-    worth = reduced_costs[curves.y]
+    y_price = reduced_costs[curves.y]
     reduced_costs -= np.bincount(np.r_[curves.x, curves.scale[curves.scaled]], np.r_[tie, scale], len(x))
+    u, s = (np.concatenate([getattr(answer.point, name) for _, answer in answers]) for name in "us")
+    priced = (y_price > accuracy.no_price(y_price[curves.is_loss])) & accuracy.interior
     return Solution(
         condition=next((a.condition for _, a in answers if a.condition != "optimal"), "optimal"),
         x=x,
-        duals=bounds.duals(duals, x, reduced_costs),
+        duals=bounds.duals(duals, x, reduced_costs, accuracy.interior),
         curves=curves,
         d=np.concatenate([answer.point.d for _, answer in answers]),
-        u=np.concatenate([answer.point.u for _, answer in answers]),
+        u=u,
         tie_duals=tie,
         scale_duals=scale,
-        worth=worth,
+        y_price=y_price,
         opened=opened,
+        in_use=in_use,
+        residual=max(residual(answer.point.program, answer.point.x) for _, answer in answers),
+        rounding=np.maximum(excess(curves, u, s, x[curves.y]), 0) * (priced & ~curves.confined),
         premium=sum(answer.premium for _, answer in answers),
         blocks=len(answers),
         runs=runs,

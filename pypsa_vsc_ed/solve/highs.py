@@ -3,6 +3,7 @@
 import logging
 import math
 import time
+from dataclasses import replace
 from threading import Event
 from typing import Any
 
@@ -10,8 +11,10 @@ import highspy
 import numpy as np
 
 from ..core.arrays import Array
+from .accuracy import Accuracy
 from .interior import interior_point
-from .program import AT_LOWER, AT_UPPER, BASIC, Basis, Program, Run
+from .program import AT_LOWER, AT_UPPER, BASIC, Basis, NearOptimum, Program, Run
+from .solver_log import SolverLog
 
 logger = logging.getLogger(__name__)
 
@@ -43,69 +46,85 @@ class Highs:
     """Solves programs under the user's options. ``time_limit`` covers all of its runs together."""
 
     def __init__(self, options: dict[str, Any], cancelled: Event | None = None) -> None:
-        talk = bool(options.get("log_to_console") or options.get("log_file"))
-        self.options = {"output_flag": talk, "log_to_console": False, "small_matrix_value": 1e-12, **options}
+        options = dict(options)
+        self.log = SolverLog(options.pop("log_file", None), bool(options.pop("log_to_console", False)))
+        options = _accepted(options)
+        self.options = {"output_flag": bool(self.log), "log_to_console": False, "small_matrix_value": 1e-12, **options}
         self.allowance = float(self.options.pop("time_limit", math.inf))
         self.deadline = time.monotonic() + self.allowance
         self.cancelled = cancelled or Event()
         method = self.options.get("solver", "choose")
         self.warm = method in ("choose", "simplex")
         self._may_choose = method == "choose"
-        trial = highspy.Highs()
-        trial.setOptionValue("output_flag", False)
-        for name, value in options.items():
-            if trial.setOptionValue(name, value) == highspy.HighsStatus.kError:
-                logger.warning("HiGHS does not accept the option %s=%r, so it has no effect.", name, value)
+        asked = Accuracy.asked_by(options)
+        self.accuracy = replace(asked, interior=asked.interior and not self.warm)
 
     def renew(self) -> None:
-        """Start the time limit again."""
         self.deadline = time.monotonic() + self.allowance
 
-    def prefers_rough(self, program: Program) -> bool:
-        """Whether a guide from the interior is much cheaper than a solution."""
-        return self._may_choose and len(program.row_lo) > HUGE and not program.integer.any()
-
-    def _must_stop(self) -> bool:
+    def must_stop(self) -> bool:
         return self.cancelled.is_set() or time.monotonic() > self.deadline
 
-    def run(self, program: Program, basis: Basis | None = None, rough: bool = False, limit: float = math.inf) -> Run:
+    def run(self, program: Program, start: Basis | NearOptimum | None = None, limit: float = math.inf) -> Run:
         integers = bool(program.integer.any())
-        inner = None
-        if basis is None and self._may_choose and len(program.row_lo) > LARGE and not integers:
-            inner = interior_point(program, 1e-6 if rough else 1e-8, self._must_stop)
-            if inner is not None and rough:
-                return Run("optimal", *inner, rough=True)
-        if self._must_stop():
+        if isinstance(start, NearOptimum) and not self._may_choose:
+            start = None  # the method that the user chose does all the work
+        if start is None and self._may_choose and len(program.row_lo) > LARGE and not integers:
+            inner = interior_point(program, 1e-8, self.must_stop)
+            start = None if inner is None else NearOptimum(*inner)
+        if self.must_stop():
             return Run("user_interrupt" if self.cancelled.is_set() else "time_limit")
-        highs = self._load(program, limit)
-        if basis is not None:
-            _set_basis(highs, basis)
-        elif inner is not None:
-            highs.crossover(_complementary(program, *inner))
-        capped = basis is not None and self.prefers_rough(program) and "simplex_iteration_limit" not in self.options
-        if capped:
-            highs.setOptionValue("simplex_iteration_limit", FAR)
-        highs.run()
+
+        capped = isinstance(start, Basis) and self._may_choose and len(program.row_lo) > HUGE
+        capped &= "simplex_iteration_limit" not in self.options
+        highs = self._solve(program, start, limit, {"simplex_iteration_limit": FAR} if capped else {})
         status = highs.getModelStatus()
         if capped and status == _STATUS.kIterationLimit:
             return self.run(program)
-        if status not in _CONDITIONS or status == _STATUS.kUnboundedOrInfeasible:
+        if status == _STATUS.kUnboundedOrInfeasible or not (status in _CONDITIONS or self._ended_inside(highs)):
             # A start can be singular, and presolve can leave the verdict open.
-            highs = self._load(program, limit)
-            highs.setOptionValue("presolve", "on" if basis is not None or inner is not None else "off")
-            highs.run()
-        condition, info = _CONDITIONS.get(highs.getModelStatus(), "unknown"), highs.getInfo()
+            highs = self._solve(program, None, limit, {"presolve": "off" if start is None else "on"})
+        return self._read(highs, program)
+
+    def _ended_inside(self, highs: highspy.Highs) -> bool:
+        """Without crossover HiGHS says "unknown" of a solution that meets the user's tolerances but not its own."""
+        return self.accuracy.interior and highs.getModelStatus() == _STATUS.kUnknown and highs.getSolution().dual_valid
+
+    def _read(self, highs: highspy.Highs, program: Program) -> Run:
+        integers, info = bool(program.integer.any()), highs.getInfo()
+        condition = "optimal" if self._ended_inside(highs) else _CONDITIONS.get(highs.getModelStatus(), "unknown")
         if condition != "optimal" and not (integers and info.primal_solution_status == 2):
             return Run(condition)
         solution = highs.getSolution()
         x = np.array(solution.col_value)
         if integers:
             return Run(condition, x)
-        found = _get_basis(highs, program, x) if self.warm and info.basis_validity else None
-        return Run(condition, x, np.array(solution.row_dual), found)
+        duals = np.array(solution.row_dual)
+        if self.accuracy.interior:
+            fault = self.accuracy.infeasibility(program, x) or self.accuracy.suboptimality(program, x, duals)
+            if fault:
+                return Run("imprecise", reason=fault)
+        return Run(condition, x, duals, _get_basis(highs, program, x) if self.warm and info.basis_validity else None)
 
-    def _load(self, program: Program, limit: float) -> highspy.Highs:
-        highs, p, matrix = highspy.Highs(), program, program.matrix
+    def _solve(
+        self, program: Program, start: Basis | NearOptimum | None, limit: float, overrides: dict[str, Any]
+    ) -> highspy.Highs:
+        highs = highspy.Highs()
+        with self.log.section() as write:
+            if self.log:
+                highs.cbLogging.subscribe(lambda event: write(event.message))
+            self._load(highs, program, limit)
+            for name, value in overrides.items():
+                highs.setOptionValue(name, value)
+            if isinstance(start, Basis):
+                _set_basis(highs, start)
+            elif start is not None:
+                highs.crossover(_complementary(program, start.x, start.duals))
+            highs.run()
+        return highs
+
+    def _load(self, highs: highspy.Highs, program: Program, limit: float) -> None:
+        p, matrix = program, program.matrix
         # Devex pricing starts from a given basis for free; steepest edge first solves once for each row.
         defaults = {
             "simplex_dual_edge_weight_strategy": 1,
@@ -123,7 +142,18 @@ class Highs:
         if p.integer.any() or len(p.row_lo) > HUGE:
             for callback in (highs.cbSimplexInterrupt, highs.cbIpmInterrupt, highs.cbMipInterrupt):
                 callback.subscribe(lambda event: event.interrupt(self.cancelled.is_set()))
-        return highs
+
+
+def _accepted(options: dict[str, Any]) -> dict[str, Any]:
+    trial, accepted = highspy.Highs(), {}
+    trial.setOptionValue("output_flag", False)
+    for name, value in options.items():
+        if trial.setOptionValue(name, value) != highspy.HighsStatus.kError:
+            accepted[name] = value
+        else:
+            remedy = ' It needs pip install "highspy[extras]".' * (value == "hipo")
+            logger.warning("HiGHS does not accept the option %s=%r, so it has no effect.%s", name, value, remedy)
+    return accepted
 
 
 def _set_basis(highs: highspy.Highs, basis: Basis) -> None:

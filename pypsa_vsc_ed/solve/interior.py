@@ -1,130 +1,249 @@
-"""An interior-point method that finds a starting point for large coupled programs.
+"""An interior-point method for linear programs that may also have quadratic losses and costs.
 
-Storage ties the snapshots into one program on which each simplex step is slow. The segments that make it
-large drop out of the normal equations, so an interior-point step costs little more than for a lossless
-grid. Only a starting point comes from here: HiGHS's crossover and simplex produce the solution.
+Storage and expansion tie the snapshots into one program, on which each run of a solver is expensive. This method
+sees the quadratic curves themselves, so one run of it shows where breakpoints are needed. It only guides: the
+solution that is reported always comes from the user's solver.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
-import qdldl
 import scipy.sparse as sp
 
-from ..core.arrays import Array, picker, spans
+from ..core.arrays import Array, picker
+from ..core.curves import Curves
+from .machine import memory
+from .newton import NewtonSystem
 from .program import Program
 
 STEPS = 200
 PATIENCE = 25
 """Steps without a tenth less error, after which the method gives up."""
-DENSE = 30
-"""A column with more entries, such as a capacity, would fill the normal equations and is kept beside them."""
+USABLE = 1e-6
+"""The error of a point that is still returned when the method can get no closer."""
+CORRECTIONS = 2
+"""How often a step is corrected towards the central path, as Gondzio proposed, before the next factorisation."""
+STEEPEST = 0.5
+"""Past this marginal loss a curve goes on straight. Early steps can have flows far beyond any rating."""
 
 
-class _Newton:
-    """Solves for a step with one symbolic factorisation, since the pattern never changes."""
+def interior_point(
+    program: Program, gap: float, stop: Callable[[], bool], squares: Curves | None = None, threads: int = 1
+) -> tuple[Array, Array] | None:
+    """Values and row duals within the relative ``gap`` of the optimum, or None if none are found.
 
-    def __init__(self, matrix: sp.csc_array) -> None:
-        entries = np.diff(matrix.indptr)
-        self.dense = entries > DENSE
-        self.matrix, self.transpose, self.rows = matrix.tocsr(), matrix.T, matrix.shape[0]
-        column = np.repeat(np.arange(len(entries)), entries)
-        # Every pair of entries in a sparse column adds to one entry of the upper triangle.
-        partners = np.where(self.dense[column], 0, matrix.indptr[column + 1] - np.arange(matrix.nnz))
-        one, other = np.repeat(np.arange(matrix.nnz), partners), spans(np.arange(matrix.nnz), partners)
-        border = matrix[:, self.dense].tocoo()
-        size = self.rows + border.shape[1]
-        row = np.r_[matrix.indices[one], border.row, np.arange(size)].astype(np.int64)
-        col = np.r_[matrix.indices[other], self.rows + border.col, np.arange(size)].astype(np.int64)
-        keys, slot = np.unique(col * size + row, return_inverse=True)
-        products = (matrix.data[one] * matrix.data[other], (slot[: len(one)], column[one]))
-        self.products = sp.csr_array(products, shape=(len(keys), len(entries)))
-        self.border = np.bincount(slot[len(one) : -size], border.data, len(keys))
-        self.diagonal = slot[-size:]
-        self.system = sp.csc_matrix((np.ones(len(keys)), (keys % size, keys // size)), shape=(size, size))
-        self.factor: qdldl.Solver | None = None
-
-    def update(self, curvature: Array) -> None:
-        self.weight = np.where(self.dense, 0, 1 / curvature)
-        data = self.products @ self.weight + self.border
-        data[self.diagonal] += np.r_[data[self.diagonal[: self.rows]] * 1e-13 + 1e-10, -curvature[self.dense]]
-        self.system.data = data
-        if self.factor is None:
-            self.factor = qdldl.Solver(self.system, upper=True)
-        else:
-            self.factor.update(self.system, upper=True)
-
-    def solve(self, primal: Array, dual: Array) -> tuple[Array, Array]:
-        """The ``dx`` and ``dy`` with ``A dx = primal`` and ``A' dy - curvature dx = dual``."""
-        assert self.factor is not None
-        both = self.factor.solve(np.r_[primal + self.matrix @ (self.weight * dual), dual[self.dense]])
-        dx = self.weight * (self.transpose @ both[: self.rows] - dual)
-        dx[self.dense] = both[self.rows :]
-        return dx, both[: self.rows]
-
-
-def interior_point(program: Program, gap: float, stop: Callable[[], bool]) -> tuple[Array, Array] | None:
-    """A primal and dual point within the relative ``gap`` of the optimum, or None if none is found."""
-    ranged = np.flatnonzero(program.row_lo != program.row_hi)
-    slacks = picker(ranged, len(program.row_lo), -1.0).T
-    full = program.with_columns(slacks, np.zeros(len(ranged)), program.row_lo[ranged], program.row_hi[ranged])
-    moving = full.hi - full.lo > 1e-9
-    x = np.where(moving, 0.0, full.lo)
-    rhs = np.where(program.row_lo == program.row_hi, program.row_lo, 0.0) - full.matrix @ x
-    matrix = full.matrix[:, moving]
-    largest = abs(matrix).max(axis=1).toarray().ravel()
-    scale = 1 / np.where(largest > 0, largest, 1)
-    matrix.data *= scale[matrix.indices]
-    matrix.sort_indices()
-    with np.errstate(all="ignore"):
-        found = _follow_path(
-            _Newton(matrix), rhs * scale, full.cost[moving], full.lo[moving], full.hi[moving], gap, stop
-        )
-    if found is None:
+    Each of the ``squares`` adds ``c x^2 / s`` to its ``y``, which must be a fixed column. That is an equation, so
+    no energy is burnt. Where a loss has a negative price, the problem is not convex and the optimum is a local one.
+    """
+    equations = _Equations(program, Curves.join([]) if squares is None else squares)
+    if not (equations.jacobian.nnz and np.isfinite([equations.lo, equations.hi]).any()):
         return None
-    x[moving] = found[0]
-    return x[: len(program.cost)], found[1] * scale
+    newton = NewtonSystem(equations.jacobian, threads)
+    if newton.bytes > memory() / 2:
+        return None
+    with np.errstate(all="ignore"):
+        found = _follow_path(equations, newton, gap, stop)
+    return None if found is None else equations.in_program(*found)
+
+
+class _Equations:
+    """The program as ``matrix x + shares squares(x) = rhs`` with bounds on ``x``, in scaled rows.
+
+    Inequalities have a slack column, and fixed columns are part of ``rhs``.
+    """
+
+    def __init__(self, program: Program, squares: Curves) -> None:
+        self._squares, self._columns, self._rows = squares, len(program.cost), len(program.row_lo)
+        ranged = np.flatnonzero(program.row_lo != program.row_hi)
+        slacks = picker(ranged, self._rows, -1.0).T
+        full = program.with_columns(slacks, np.zeros(len(ranged)), program.row_lo[ranged], program.row_hi[ranged])
+        self._moving = full.hi - full.lo > 1e-9
+        self._fixed = np.where(self._moving, 0.0, full.lo)
+        self.cost, self.lo, self.hi = (vector[self._moving] for vector in (full.cost, full.lo, full.hi))
+        self._y_cost = full.cost[squares.y]
+
+        largest = abs(full.matrix @ sp.diags_array(1.0 * self._moving)).max(axis=1).toarray().ravel()
+        self._row_scale = 1 / np.where(largest > 0, largest, 1)
+        scaled = sp.csc_array(sp.diags_array(self._row_scale) @ full.matrix)
+        rhs = np.where(program.row_lo == program.row_hi, program.row_lo, 0.0)
+        self._rhs = rhs * self._row_scale - scaled @ self._fixed
+        self._matrix, self._shares = scaled[:, self._moving].tocoo(), scaled[:, squares.y].tocoo()
+
+        # The position of each square's x and s among the moving columns, or -1.
+        position = np.r_[np.where(self._moving, np.cumsum(self._moving) - 1, -1), -1]
+        self._x, self._s = position[squares.x], position[squares.scale]
+        # Where both move, the curvature is along x - u s. A soft row for each carries it; see `linearise`.
+        self._both = (self._x >= 0) & (self._s >= 0)
+        soft, shares = self._rows + np.arange(self._both.sum()), self._shares
+        row = np.r_[self._matrix.row, shares.row, shares.row, soft, soft]
+        column = np.r_[self._matrix.col, self._x[shares.col], self._s[shares.col], self._x[self._both]]
+        column = np.r_[column, self._s[self._both]]
+        self._kept, height = column >= 0, self._rows + len(soft)
+        keys, self._slot = np.unique((column.astype(np.int64) * height + row)[self._kept], return_inverse=True)
+        self.jacobian = sp.csc_array((np.ones(len(keys)), (keys % height, keys // height)), (height, len(self.cost)))
+
+        with np.errstate(divide="ignore"):
+            bend = np.where(squares.is_loss, STEEPEST / (2 * np.maximum(squares.c_neg, squares.c_pos)), np.inf)
+        self._u_lo = np.maximum(-bend, np.where(squares.scaled, squares.lo, -np.inf))
+        self._u_hi = np.minimum(bend, np.where(squares.scaled, squares.hi, np.inf))
+
+    def _all_columns(self, x: Array) -> Array:
+        values = self._fixed.copy()
+        values[self._moving] = x
+        return values
+
+    def in_program(self, x: Array, duals: Array) -> tuple[Array, Array]:
+        return self._all_columns(x)[: self._columns], duals * self._row_scale
+
+    def _to_columns(self, of_x: Array, of_s: Array) -> Array:
+        return np.bincount(np.r_[self._x, self._s] + 1, np.r_[of_x, of_s], len(self.cost) + 1)[1:]
+
+    def linearise(self, x: Array, duals: Array) -> "_Linearised":
+        """Put the squares' tangents at ``x`` into the Jacobian, and find the residuals and curvatures there."""
+        squares, shares, both, values = self._squares, self._shares, self._both, self._all_columns(x)
+        s = np.where(squares.scaled, np.maximum(values[squares.scale], 1e-12), 1.0)
+        u = np.clip(values[squares.x] / s, self._u_lo, self._u_hi)
+        c = np.where(u < 0, squares.c_neg, squares.c_pos)
+        by_x, by_s = 2 * c * u, -c * u**2
+        y = by_x * values[squares.x] + by_s * s
+        tangents = shares.data * by_x[shares.col], shares.data * by_s[shares.col]
+        entries = np.r_[self._matrix.data, *tangents, np.ones(both.sum()), -u[both]]
+        self.jacobian.data = np.bincount(self._slot, entries[self._kept])
+
+        y_price = self._y_cost - shares.T @ duals
+        # Leaving out the negative curvature of a loss with a negative price makes each step a convex one.
+        curvature = 2 * c * np.maximum(y_price, 0) / s
+        no_rows = np.zeros(both.sum())
+        gradient = self.cost + self._to_columns(self._y_cost * by_x, self._y_cost * by_s)
+        return _Linearised(
+            objective=self.cost @ x + self._y_cost @ y,
+            primal=np.r_[self._rhs - self._matrix @ x - shares @ y, no_rows],
+            reduced_costs=gradient - self.jacobian.T @ np.r_[duals, no_rows],
+            curvature=self._to_columns(curvature * ~both, curvature * u**2 * ~both),
+            softness=np.r_[np.zeros(self._rows), 1 / (curvature[both] + 1e-30)],
+        )
+
+    def no_duals(self) -> Array:
+        return np.zeros(self._rows)
+
+
+@dataclass(frozen=True)
+class _Linearised:
+    objective: float
+    primal: Array
+    """By row: what is missing for it to hold."""
+    reduced_costs: Array
+    curvature: Array
+    softness: Array
+
+
+@dataclass(frozen=True)
+class _Step:
+    """A direction, and the share of it that the values and the duals can each take before they meet a bound."""
+
+    x: Array
+    duals: Array
+    room: Array
+    """The change of the distance to each bound, as a share of that distance."""
+    z: Array
+    primal_length: float
+    dual_length: float
+
+
+class _Iterate:
+    """A point inside the bounds. ``room`` is the distance to them and ``z`` their duals: lower, then upper."""
+
+    SIDE = np.array([[1.0], [-1.0]])
+
+    def __init__(self, equations: _Equations, newton: NewtonSystem) -> None:
+        """Start as Mehrotra does: from the least-squares solution, moved well inside the bounds."""
+        self._newton, lo, hi = newton, equations.lo, equations.hi
+        self.bounded = np.isfinite([lo, hi])
+        self._towards = self.SIDE * self.bounded
+        x, self.duals = np.clip(0, lo, hi), equations.no_duals()
+        here = equations.linearise(x, self.duals)
+        width = np.minimum((hi - lo) / (10 * np.abs(here.primal).mean() + 1), 1)
+        newton.factorise(equations.jacobian, 1 / width**2, here.softness)
+        x = x + newton.solve(here.primal, np.zeros(len(x)))[0]
+        duals = newton.solve(np.zeros(len(here.primal)), here.reduced_costs)[1]
+        reduced_costs = here.reduced_costs - equations.jacobian.T @ duals
+        self.duals += duals[: len(self.duals)]
+
+        self.size = 5 * max(np.abs(x).mean(), 1)
+        """The order of magnitude of the values, as ``price`` is that of the duals."""
+        cost = np.abs(here.reduced_costs)
+        self.price = cost @ cost / cost.sum() if cost.any() else 1.0
+        inset = np.minimum((hi - lo) / 2, self.size)
+        self.x = np.clip(x, lo + inset, hi - inset)
+        self.room = np.where(self.bounded, [self.x - lo, hi - self.x], 1.0)
+        slackness = 5 * self.size * max(np.abs(reduced_costs).mean(), 1e-3 * self.price)
+        pushing = np.maximum(self.SIDE * reduced_costs, 0) * np.minimum(self.size / self.room, 1)
+        self.z = self.bounded * (slackness / self.room + pushing)
+
+    def error(self, here: _Linearised) -> float:
+        gap = np.vdot(self.room, self.z) / (self.price + abs(here.objective))
+        dual = np.abs(here.reduced_costs - self.z[0] + self.z[1]).max() / self.price
+        return float(np.max([gap, np.abs(here.primal).max() / self.size / 100, dual / 100]))
+
+    def _direction(self, here: _Linearised, aim: Array) -> _Step:
+        """The Newton step towards ``room * z = aim``."""
+        pull = aim / self.room
+        x, duals = self._newton.solve(here.primal, here.reduced_costs - pull[0] + pull[1])
+        room = self._towards * x / self.room
+        z = pull - self.z * (1 + room)
+        lengths = 1 / max(1, -room.min()), 1 / max(1, -np.fmin.reduce(z / self.z, axis=None))
+        return _Step(x, duals[: len(self.duals)], room, z, *lengths)
+
+    def _slackness_after(self, step: _Step, primal_length: float, dual_length: float) -> Array:
+        return self.room * (1 + primal_length * step.room) * (self.z + dual_length * step.z)
+
+    def advance(self, jacobian: sp.csc_array, here: _Linearised) -> None:
+        """One factorisation, and one step of Mehrotra's predictor and corrector."""
+        total, count = np.vdot(self.room, self.z), self.bounded.sum()
+        # A free column counts as lying between two distant bounds, and no column is entirely without curvature.
+        barrier = np.where(self.bounded.any(axis=0), 0.0, total / count / (self.size**2 + self.x**2))
+        barrier += (self.z / self.room).sum(axis=0) + 1e-9 * self.price / self.size
+        self._newton.factorise(jacobian, barrier + here.curvature, here.softness)
+
+        step = self._direction(here, np.zeros(1))
+        shrunk = self._slackness_after(step, step.primal_length, step.dual_length).sum() / total
+        centre = min(shrunk, 1) ** 3 * total / count
+        aim = centre * self.bounded - self.room * step.room * step.z
+        step = self._direction(here, aim)
+        for _ in range(CORRECTIONS):
+            lengths = np.array([step.primal_length, step.dual_length])
+            if lengths.min() > 0.9:
+                break
+            reached = self._slackness_after(step, *np.minimum(1.3 * lengths + 0.2, 1))
+            aim = aim + np.maximum(np.clip(reached, centre / 10, centre * 10) - reached, -10 * centre) * self.bounded
+            corrected = self._direction(here, aim)
+            if corrected.primal_length + corrected.dual_length < 1.01 * lengths.sum():
+                break
+            step = corrected
+
+        primal, dual = 0.995 * step.primal_length, 0.995 * step.dual_length
+        self.x, self.room = self.x + primal * step.x, self.room * (1 + primal * step.room)
+        self.duals, self.z = self.duals + dual * step.duals, self.z + dual * step.z
 
 
 def _follow_path(
-    newton: _Newton, rhs: Array, cost: Array, lo: Array, hi: Array, gap: float, stop: Callable[[], bool]
+    equations: _Equations, newton: NewtonSystem, gap: float, stop: Callable[[], bool]
 ) -> tuple[Array, Array] | None:
-    """Mehrotra's predictor and corrector. ``room`` and ``z`` have a row for lower and for upper bounds."""
-    side = np.array([[1.0], [-1.0]])
-    bounded = np.isfinite([lo, hi])
-    free, toward = np.flatnonzero(~bounded.any(axis=0)), side * bounded
-    inset = np.minimum((hi - lo) / 2, 100)
-    x, y = np.clip(0, lo + inset, hi - inset), np.zeros(len(rhs))
-    price = cost @ cost / np.abs(cost).sum() if cost.any() else 1.0
-    room = np.where(bounded, [x - lo, hi - x], 1.0)
-    z = bounded * 30 * price / room
-    errors, best = [], None
-
-    def step(target: Array) -> tuple[Array, Array, Array, Array, float, float]:
-        pull = target * inverse - z
-        dx, dy = newton.solve(primal, dual - pull[0] + pull[1])
-        relative = toward * dx * inverse
-        dz = pull - z * relative
-        return dx, dy, dz, relative, 1 / max(1, -relative.min()), 1 / max(1, -np.nanmin(dz / z))
-
-    for _ in range(STEPS):
-        primal, dual = rhs - newton.matrix @ x, cost - newton.transpose @ y - z[0] + z[1]
-        slackness = room * z
-        total = slackness.sum()
-        residuals = (np.abs(primal).max() / (1 + np.abs(rhs).max()), np.abs(dual).max() / price)
-        errors.append(max(total / (price + abs(cost @ x)), max(residuals) / 100))
-        if errors[-1] <= min(errors):
-            best = x, y
-        stalled = len(errors) > PATIENCE and min(errors) > 0.9 * min(errors[:-PATIENCE])
-        if not errors[-1] > gap or stalled or stop():
-            break
-        mean, inverse = total / bounded.sum(), 1 / room
-        curvature = (z * inverse).sum(axis=0)
-        curvature[free] = mean / (1e6 + x[free] ** 2)  # as if between two distant bounds
-        newton.update(curvature)
-        dx, dy, dz, relative, forward, backward = step(np.zeros(1))
-        centring = (np.vdot(room * (1 + forward * relative), z + backward * dz) / total) ** 3
-        dx, dy, dz, relative, forward, backward = step(centring * mean * bounded - room * relative * dz)
-        x, room = x + 0.995 * forward * dx, room * (1 + 0.995 * forward * relative)
-        y, z = y + 0.995 * backward * dy, z + 0.995 * backward * dz
-    return best if min(errors) < max(1e-5, gap) else None
+    errors, best = [np.inf], None
+    try:
+        iterate = _Iterate(equations, newton)
+        for _ in range(STEPS):
+            here = equations.linearise(iterate.x, iterate.duals)
+            error = iterate.error(here)
+            if error < min(errors):
+                best = iterate.x, iterate.duals
+            errors.append(error)
+            patience = 3 if min(errors) < USABLE else PATIENCE
+            stalled = len(errors) > patience and min(errors) > 0.9 * min(errors[:-patience])
+            if not error > gap or stalled or stop():
+                break
+            iterate.advance(equations.jacobian, here)
+    except np.linalg.LinAlgError:
+        pass  # the best point so far may still do
+    return best if min(errors) < max(USABLE, gap) else None

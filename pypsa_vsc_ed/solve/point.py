@@ -1,6 +1,7 @@
 """A solution of a block with its curves, and carrying its basis over to other breakpoints."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -33,26 +34,48 @@ class Point:
     y: Array
     duals: Array
     """Of the program's rows, then of the curves' ties, then of their scales; 0 where there are integers."""
+    tie_break: float
+    """The weight that the curves' tie-break costs had in this run."""
 
     @classmethod
-    def of(cls, program: Program, curves: Curves, run: Run) -> Self:
+    def of(cls, program: Program, curves: Curves, run: Run, tie_break: float = 0.0) -> Self:
         if run.x is None:
-            raise Unsolved(run.condition)
+            raise Unsolved(run.condition, run.reason)
         size = len(program.cost)
         x, d = run.x[:size].copy(), run.x[size : size + len(curves.columns.owner)]
         u, s, y = curves.evaluate(d)
         x[curves.y] = y
         duals = np.zeros(len(program.row_lo) + len(curves) + curves.scaled.sum())
-        return cls(program, curves, run, x, d, u, s, y, duals if run.duals is None else run.duals)
+        return cls(program, curves, run, x, d, u, s, y, duals if run.duals is None else run.duals, tie_break)
 
     @property
     def cost(self) -> float:
         return self.program.value(self.x)
 
+    @cached_property
+    def reduced_costs(self) -> Array:
+        """Of the program's columns, by the program's own rows."""
+        return self.program.reduced_costs(self.x, self.duals[: len(self.program.row_lo)])
+
     @property
-    def worth(self) -> Array:
+    def y_price(self) -> Array:
         """What one more unit of each ``y`` costs."""
-        return self.program.reduced_costs(self.x, self.duals[: len(self.program.row_lo)])[self.curves.y]
+        return self.reduced_costs[self.curves.y]
+
+    @property
+    def tie_duals(self) -> Array:
+        return self.duals[len(self.program.row_lo) :][: len(self.curves)]
+
+    @property
+    def loss_error(self) -> float:
+        """The gap between the modelled losses and their quadratic curves, as a share, in the worst group."""
+        true = self.s * self.curves.quadratic(self.u)
+        errors = self.curves.group_total(np.abs(self.y - true)) / (self.curves.group_total(true) + 1e-3)
+        return float(errors.max(initial=0))
+
+    def in_use(self) -> Array:
+        """Which columns with a cost are above zero. A solver from the interior leaves a trace in the others."""
+        return (self.x > 1e-7) & ((self.reduced_costs < 0.01 * self.program.cost) | (self.run.duals is None))
 
     def basis_for(self, program: Program, curves: Curves) -> Basis | None:
         """The same operating point as a basis for a like program, or None if the program is not like ours."""

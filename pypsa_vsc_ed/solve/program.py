@@ -69,6 +69,14 @@ AT_LOWER, BASIC, AT_UPPER = 0, 1, 2
 
 
 @dataclass(frozen=True)
+class NearOptimum:
+    """Values and row duals from which crossover can find a basis."""
+
+    x: Array
+    duals: Array
+
+
+@dataclass(frozen=True)
 class Run:
     """One run of a solver. ``condition`` is one of linopy's termination conditions."""
 
@@ -76,8 +84,8 @@ class Run:
     x: Array | None = None
     duals: Array | None = None
     basis: Basis | None = None
-    rough: bool = False
-    """Whether this is an interior point near the optimum, good only as a guide."""
+    reason: str = ""
+    """Why there is no solution, where the condition does not say."""
 
 
 class Bounds:
@@ -105,20 +113,32 @@ class Bounds:
         row_lo, row_hi = program.row_lo[needed], program.row_hi[needed]
         self.program = replace(program, matrix=matrix[self.rows].tocsc(), row_lo=row_lo, row_hi=row_hi, lo=lo, hi=hi)
 
-    def duals(self, kept: Array, x: Array, reduced_costs: Array) -> Array:
-        """The duals of all the original rows, from those of the kept ones."""
-        duals = np.zeros(self._size)
-        duals[self.rows] = kept
+    def duals(self, kept: Array, x: Array, reduced_costs: Array, interior: bool) -> Array:
+        """The duals of all the original rows, from those of the kept ones.
+
+        In a solution from the ``interior`` every limit has both some slack and some dual. The one that is larger
+        for its kind is real, and a limit that does not bind gets a dual of 0.
+        """
+        program, duals = self.program, np.zeros(self._size)
+        moving = program.lo < program.hi
+        usual_value, usual_dual = (np.abs(v).sum() / max(len(v), 1) for v in (x[moving], kept))
+        slack_per_dual = interior * usual_value / (usual_dual + 1e-9)
+        slack = np.abs(program.matrix @ x - np.where(kept > 0, program.row_lo, program.row_hi))
+        idle = interior & (program.row_lo < program.row_hi) & (slack > slack_per_dual * np.abs(kept))
+        duals[self.rows] = np.where(idle, 0.0, kept)
         for sign, row, column, factor, bound in self._sides:
-            binding = (sign * reduced_costs[column] > 0) & np.isclose(x[column], bound, rtol=1e-5, atol=1e-6)
+            pressure = sign * reduced_costs[column]
+            reached = np.isclose(x[column], bound, rtol=1e-5, atol=1e-6 + slack_per_dual * np.abs(pressure))
+            binding = (pressure > 0) & reached
             duals[row[binding]] = (reduced_costs[column] / factor)[binding]
         return duals
 
 
-def with_curves(program: Program, curves: Curves, nudge: float) -> Program:
+def with_curves(program: Program, curves: Curves, tie_break: float = 0.0) -> Program:
     """Append the curves' columns, a row that ties them to each ``x``, and a row for each scale.
 
-    ``y`` needs no row: its column is fixed at the curve's offset, and each segment carries its share.
+    Each ``y`` costs ``tie_break`` times its curve's tie-break more. It needs no row: its column is fixed at the
+    curve's offset, and each segment carries its share.
     """
     columns, size = curves.columns, len(program.cost)
     y = curves.y[columns.owner]
@@ -131,7 +151,7 @@ def with_curves(program: Program, curves: Curves, nudge: float) -> Program:
         ties += picker(scale_row[columns.owner], len(tied), -1.0 * curves.scaled[columns.owner])
     shares = program.matrix[:, y]
     shares.data *= np.repeat(columns.cy, np.diff(shares.indptr))
-    cost = (program.cost[y] + nudge * curves.nudge[columns.owner]) * columns.cy
+    cost = (program.cost[y] + tie_break * curves.tie_break[columns.owner]) * columns.cy
     grown = replace(program, lo=lo, hi=hi).with_rows(picker(tied, size), np.zeros(len(tied)), np.zeros(len(tied)))
     return grown.with_columns(sp.vstack([shares, ties.T], format="csc"), cost, columns.lower, columns.upper)
 

@@ -1,0 +1,23 @@
+"""Everything that wraps PyPSA or linopy, or touches their private names.
+
+Each wrapper hands over to the original unless the call concerns a converter, a model that the hook has
+seen, or results that the hook has left.
+"""
+
+# ruff: noqa: F401
+from .component import component_names, install_accessor, install_component
+from .cycles import CYCLES, install_sparse_cycles
+from .model import assign_result, blank_solution, remove_variable, set_terms
+from .network import is_multi_invest, set_objective, solved_snapshots, window_copy
+from .solving import (
+    PREFIX,
+    attachments,
+    budgeted,
+    check_not_copied,
+    expanding_iteratively,
+    install_iterative_expansion,
+    install_solve,
+    optimize_argument,
+)
+from .versions import NEEDED, check_compatibility, incompatible
+from .wrapping import silenced

@@ -1,0 +1,74 @@
+"""Kirchhoff's voltage law, written sparsely.
+
+PyPSA goes through an array of snapshots by branches by cycles, which takes gigabytes on a national grid. These
+constraints say the same. They are written only for a network that has converters or is being solved with our hook.
+"""
+
+import pkgutil
+from collections.abc import Callable
+from typing import Any
+
+import linopy
+import numpy as np
+import pandas as pd
+import pypsa
+import scipy.sparse as sp
+import xarray as xr
+
+from ..core.arrays import Array, padded, picker
+from .wrapping import wrap
+
+CYCLES = "Kirchhoff-Voltage-Law"
+
+
+def install_sparse_cycles(is_ours: Callable[[pypsa.Network], bool]) -> None:
+    def define(original: Any, n: pypsa.Network, sns: pd.Index, *method: str) -> None:
+        """From version 1.4, PyPSA also passes the ``method`` of finding the cycles."""
+        if n.has_scenarios or n.has_periods or not is_ours(n):
+            return original(n, sns, *method)
+        n.calculate_dependent_values()
+        chosen = {"cycle_basis_method": method[0]} if method else {}
+        n.determine_network_topology(skip_isolated_buses=True, **chosen)
+        return _define_cycles(n, sns)
+
+    wrap(pkgutil.resolve_name("pypsa.optimization.optimize"), "define_kirchhoff_voltage_constraints", define)
+
+
+def _labels(m: linopy.Model, variable: str, names: pd.Index, count: int) -> Array:
+    """By snapshot and name; -1 where there is no variable."""
+    if variable not in m.variables:
+        return np.full((count, len(names)), -1)
+    return m.variables[variable].labels.reindex(name=names, fill_value=-1).transpose("snapshot", "name").values
+
+
+def _define_cycles(n: pypsa.Network, sns: pd.Index) -> None:
+    """The drops in angle, or in DC voltage, add up to nothing around each cycle."""
+    tables = {c: n.c[c].static for c in ("Line", "Transformer")}
+    branches = pd.concat({c: table[["bus0", "r_pu_eff", "x_pu_eff"]] for c, table in tables.items()})
+    grids = [grid for grid in n.c.sub_networks.static.get("obj", []) if getattr(grid, "C", np.empty(0)).size]
+    if not grids:
+        return
+    is_ac = (branches.bus0.map(n.c.buses.static.carrier) == "AC").to_numpy()
+    z = np.where(is_ac, branches.x_pu_eff, branches.r_pu_eff).astype(float)
+    parts = []
+    for grid in grids:
+        position = branches.index.get_indexer(grid.branches().index)
+        # Dividing by the usual impedance puts a row in about MW.
+        sizes = np.abs(z[position][np.isfinite(z[position]) & (z[position] != 0)])
+        parts.append(sp.csr_array(grid.C.T) @ picker(position, len(z), 1 / np.median(sizes) if len(sizes) else 1.0))
+    cycles = sp.vstack(parts, format="csr")
+
+    m, shifters = n.model, tables["Transformer"].index
+    flow = np.hstack([_labels(m, f"{c}-s", table.index, len(sns)) for c, table in tables.items()])
+    shift = _labels(m, "Transformer-phase_shift", shifters, len(sns))
+    per_degree = cycles[:, len(tables["Line"]) :] * np.radians(1)
+    fixed_shift = np.where(shift < 0, n.get_switchable_as_dense("Transformer", "phase_shift", sns).to_numpy(float), 0)
+    optimised = sp.diags_array(1.0 * (shift >= 0).any(axis=0))
+    matrix = sp.hstack([cycles @ sp.diags_array(z), per_degree @ optimised], format="coo")
+    column, coeffs = padded(matrix.row, matrix.col, matrix.data, cycles.shape[0])
+    labels = np.hstack([flow, shift, np.full((len(sns), 1), -1)]).astype(np.int32)[:, column]
+
+    coords, dims = {"snapshot": sns, "cycle": np.arange(cycles.shape[0])}, ("snapshot", "cycle", "_term")
+    terms = xr.Dataset({"vars": (dims, labels), "coeffs": (dims, coeffs * (labels >= 0))}, coords)
+    rhs = xr.DataArray(-fixed_shift @ per_degree.T, coords, dims[:2])
+    m.add_constraints(linopy.LinearExpression(terms, m), "=", rhs, name=CYCLES)

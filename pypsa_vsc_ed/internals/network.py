@@ -1,0 +1,32 @@
+"""A network's private state: what it was solved for, and copies of a window of it."""
+
+import copy
+from typing import Any
+
+import pandas as pd
+import pypsa
+
+from ..core.arrays import Array
+
+
+def solved_snapshots(n: pypsa.Network) -> pd.Index:
+    """The snapshots of ``n.model``, labelled as in the network."""
+    return n.optimize._window.network_index
+
+
+def is_multi_invest(n: pypsa.Network) -> bool:
+    return bool(n._multi_invest)
+
+
+def set_objective(n: pypsa.Network, value: float, multi_invest: bool) -> None:
+    """Mark the network as solved without a model of its own."""
+    n._objective, n._objective_constant, n._model, n._optimize_window = value, 0.0, None, None
+    n._multi_invest = int(multi_invest)
+
+
+def window_copy(n: pypsa.Network, rows: Array) -> pypsa.Network:
+    """A copy with only some snapshots and no model, made without ever copying the other snapshots."""
+    frames = [n._snapshots_data, *(frame for c in n.components.values() for frame in c.dynamic.values())]
+    memo: dict[int, Any] = {id(f): f.reindex(n.snapshots[rows]) for f in frames}
+    memo |= {id(part): None for part in (n._model, n._optimize_window) if part is not None}
+    return copy.deepcopy(n, memo)

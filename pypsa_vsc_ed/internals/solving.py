@@ -1,0 +1,142 @@
+"""Taking over the solve and the post-processing of the models that the hook has seen."""
+
+import inspect
+import pkgutil
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
+from typing import Any, Protocol
+from weakref import WeakKeyDictionary, WeakSet
+
+import linopy
+import pandas as pd
+import pypsa
+
+from ..errors import InputError
+from .network import solved_snapshots
+from .versions import ACCESSOR
+from .wrapping import wrap
+
+PREFIX = "VscEd-"
+"""Starts the names of the model's variables and constraints that are not a component's attribute."""
+
+
+class Attachment(Protocol):
+    """What the hook leaves with a model. It must hold neither the model nor the network."""
+
+    options: Any
+    failure: str
+    """Why the last solve gave no results."""
+    owned: list[str]
+    """Our variables with a component's name, which PyPSA is not to write back."""
+
+    def solve(self, m: linopy.Model, solver_name: str | None, arguments: dict[str, Any]) -> tuple[str, str]: ...
+
+    def store(self, n: pypsa.Network) -> None: ...
+
+
+# Kept beside the models, not in them, so that a pickled network refers to nothing of ours.
+attachments: WeakKeyDictionary[linopy.Model, Attachment] = WeakKeyDictionary()
+budgeted: WeakSet[linopy.Model] = WeakSet()
+"""Models for alternatives (MGA), whose cost is in the constraint "budget" and not in the objective."""
+expanding_iteratively = ContextVar("expanding_iteratively", default=False)
+
+
+def check_not_copied(m: linopy.Model) -> None:
+    if any(name.startswith(PREFIX) for name in m.variables):
+        raise InputError(
+            "This model is a copy of one that vsc_ed built, and would be solved without refining or "
+            "repairing its losses. Build it again: n.optimize(extra_functionality=vsc_ed)."
+        )
+
+
+def install_solve(
+    forget: Callable[[pypsa.Network, pd.Index], None], preserved: Callable[[pypsa.Network], AbstractContextManager]
+) -> None:
+    """Take over solving and post-processing for the hook's models.
+
+    Any solve makes us ``forget`` the results of its snapshots, and those of other snapshots are ``preserved``.
+    """
+
+    def solve(original: Any, m: linopy.Model, *args: Any, **kwargs: Any) -> tuple[str, str]:
+        if m not in attachments:
+            check_not_copied(m)
+            return original(m, *args, **kwargs)
+        arguments = dict(zip(list(inspect.signature(original).parameters)[1:], args, strict=False)) | kwargs
+        return attachments[m].solve(m, arguments.pop("solver_name", None), arguments)
+
+    def assign_solution(original: Any, accessor: Any) -> None:
+        n = accessor._n
+        forget(n, solved_snapshots(n))
+        if n.has_periods:
+            # PyPSA cannot merge new results into a frame whose MultiIndex has a name, as `n.snapshots` has.
+            for c in n.components if n.model in attachments or "unserved" in n.c.buses.dynamic else []:
+                for attr in c.defaults.index[c.defaults.status == "Output"].intersection(list(c.dynamic)):
+                    c.dynamic[attr].index = c.dynamic[attr].index[:]
+        with _hidden(n.model, n.model.variables.data):
+            original(accessor)
+
+    def assign_duals(original: Any, accessor: Any, *args: Any, **kwargs: Any) -> None:
+        with _hidden(accessor._n.model, accessor._n.model.constraints.data):
+            original(accessor, *args, **kwargs)
+
+    def post_processing(original: Any, accessor: Any) -> None:
+        n = accessor._n
+        if n.model not in attachments:
+            with preserved(n):
+                return original(accessor)
+        pkgutil.resolve_name("pypsa.consistency:check_big_m_exceeded")(n)
+        return attachments[n.model].store(n)
+
+    def _add_near_opt_constraint(original: Any, accessor: Any, *args: Any, **kwargs: Any) -> None:
+        original(accessor, *args, **kwargs)
+        budgeted.add(accessor._n.model)
+
+    wrap(linopy.Model, "solve", solve)
+    for wrapper in (assign_solution, assign_duals, post_processing, _add_near_opt_constraint):
+        wrap(pkgutil.resolve_name(ACCESSOR), wrapper.__name__, wrapper)
+
+
+def install_iterative_expansion(review: Callable[[pd.DataFrame, pd.DataFrame], None]) -> None:
+    """Let us ``review`` the lines' table from before and after an iterative expansion with our hook."""
+
+    def expand(original: Any, accessor: Any, *args: Any, **kwargs: Any) -> Any:
+        n, token = accessor._n, expanding_iteratively.set(True)
+        before = n.c.lines.static.copy()
+        try:
+            outcome = original(accessor, *args, **kwargs)
+        finally:
+            expanding_iteratively.reset(token)
+        if n.model in attachments:
+            review(before, n.c.lines.static)
+        return outcome
+
+    wrap(pkgutil.resolve_name(ACCESSOR), "optimize_transmission_expansion_iteratively", expand)
+
+
+def optimize_argument(name: str) -> Any:
+    """An argument of the ``n.optimize`` call that is running, if there is one.
+
+    It is read from the stack, since a wrapper would make PyPSA's own warnings point here and not at the user.
+    """
+    code, frame = pkgutil.resolve_name(f"{ACCESSOR}.__call__").__code__, inspect.currentframe()
+    while frame is not None and frame.f_code is not code:
+        frame = frame.f_back
+    return None if frame is None else frame.f_locals.get(name)
+
+
+@contextmanager
+def _hidden(m: linopy.Model, container: dict[str, Any]) -> Iterator[None]:
+    """Keep our variables or constraints out of PyPSA's sight."""
+    if m not in attachments:
+        yield
+        return
+    everything = dict(container)
+    for name in everything:
+        if name.startswith(PREFIX) or name in attachments[m].owned:
+            del container[name]
+    try:
+        yield
+    finally:
+        container.clear()
+        container.update(everything)

@@ -1,0 +1,58 @@
+"""The names in PyPSA and linopy that we rely on, and the check that a release still has them."""
+
+import inspect
+import pkgutil
+
+import linopy
+import pypsa
+
+TESTED = "PyPSA 1.3 and 1.4, and linopy 0.10"
+
+ACCESSOR = "pypsa.optimization.optimize:OptimizationAccessor"
+NEEDED = {
+    "pypsa:Network.add": ["class_name", "name", "suffix", "overwrite", "return_names"],
+    "pypsa:Network.remove": ["class_name", "name", "suffix"],
+    "pypsa:Network._import_series_from_df": ["df", "cls_name", "attr", "overwrite"],
+    f"{ACCESSOR}.__call__": ["extra_functionality", "compute_infeasibilities"],
+    "pypsa.optimization.optimize:define_kirchhoff_voltage_constraints": ["n", "sns"],
+    f"{ACCESSOR}.optimize_transmission_expansion_iteratively": [],
+    f"{ACCESSOR}._add_near_opt_constraint": [],
+    f"{ACCESSOR}.assign_solution": [],
+    f"{ACCESSOR}.assign_duals": [],
+    f"{ACCESSOR}.post_processing": [],
+    f"{ACCESSOR}._window": [],
+    "pypsa.components.types:add_component_type": ["name", "list_name", "defaults_df"],
+    "pypsa.components.types:COMPONENT_ALIAS_DICT": [],
+    "pypsa.consistency:check_big_m_exceeded": ["n"],
+    "pypsa.network.transform:_build_suffixed_names": ["name", "suffix"],
+    "pypsa.optimization.window:SnapshotWindow": ["network_index"],
+    "linopy:Model.solve": ["solver_name"],
+    "linopy:Model.assign_result": ["result"],
+    "linopy:Model.apply_sos_reformulation": [],
+    "linopy:Model._xCounter": [],
+    "linopy:Model._cCounter": [],
+    "linopy.constants:Result": ["status", "solution"],
+    "linopy.constraints:Constraint.update": ["lhs"],
+}
+"""The names that this package relies on, with the parameters that it passes to each."""
+
+
+def incompatible(what: str) -> str:
+    return (
+        f"pypsa-vsc-ed was tested with {TESTED} and cannot work with PyPSA {pypsa.__version__} and linopy "
+        f"{linopy.__version__}: {what}. Install the tested versions, or a newer pypsa-vsc-ed."
+    )
+
+
+def check_compatibility() -> None:
+    """Raise an ImportError that names whatever a new release has moved."""
+    moved = []
+    for name, parameters in NEEDED.items():
+        try:
+            found = pkgutil.resolve_name(name)
+            if parameters and not set(parameters) <= set(inspect.signature(found).parameters):
+                moved.append(name)
+        except (ImportError, AttributeError):
+            moved.append(name)
+    if moved:
+        raise ImportError(incompatible(f"{', '.join(moved)} moved or changed"))

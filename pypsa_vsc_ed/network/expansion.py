@@ -1,0 +1,87 @@
+"""The resistance of a branch whose capacity is optimised.
+
+More capacity means more conductors side by side, and so less resistance. PyPSA leaves the resistance as it was.
+"""
+
+import logging
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from ..core.arrays import Array
+from ..core.grid import Grid
+from ..errors import listing
+from .reading import BRANCHES, edge_series
+from .view import View
+
+logger = logging.getLogger(__name__)
+
+COLUMNS = ["r_pu_opt", "r_pu_base"]
+"""Results of ``scale_resistance``: the resistance at the optimal capacity, and the one that it was scaled from."""
+OVERSTATED = 0.1
+
+
+def _column(view: View, grid: Grid, attr: str) -> Array:
+    """A static attribute of the lines and transformers; NaN where there is no such column."""
+    tables = [view.static(c).reindex(index=grid.names[grid.of(c)], columns=[attr]) for c in BRANCHES]
+    return np.concatenate([table[attr].to_numpy(float) for table in tables])
+
+
+def scalable_capacity(view: View, grid: Grid) -> Array:
+    """By branch: the ``s_nom`` to which its resistance belongs if it is extendable from there, else NaN."""
+    s_nom = _column(view, grid, "s_nom")
+    return np.where((_column(view, grid, "s_nom_extendable") > 0) & (s_nom > 0) & (s_nom < np.inf), s_nom, np.nan)
+
+
+def resistance_as_built(view: View, grid: Grid) -> Array:
+    """By branch: its resistance, or the scaled one if it has since been fixed at its optimal capacity."""
+    r = grid.r[grid.is_branch]
+    fixed = (_column(view, grid, "s_nom_extendable") == 0) & np.isclose(_column(view, grid, "r_pu_base"), r, atol=0)
+    fixed &= np.isclose(_column(view, grid, "s_nom"), _column(view, grid, "s_nom_opt"))
+    return np.where(fixed, _column(view, grid, "r_pu_opt"), r)
+
+
+def store_resistances(view: View, grid: Grid, r: Array) -> None:
+    """Keep the resistances that the losses were modelled with, where they were scaled."""
+    own, capacity = grid.r[grid.is_branch], _column(view, grid, "s_nom_opt")
+    base = scalable_capacity(view, grid)
+    changed = ~np.isnan(base) | (r != own)
+    r = np.where(np.isnan(base) | (capacity <= 0), r, r * base / np.maximum(capacity, 1e-12))
+    for c in BRANCHES:
+        which = grid.of(c)[grid.is_branch]
+        if changed[which].any() or COLUMNS[0] in view.n.c[c].static:
+            values = np.where(changed, [r, own], np.nan)[:, which]
+            for attr, column in zip(COLUMNS, values, strict=True):
+                view.write_static(c, attr, grid.names[grid.of(c)], column)
+
+
+def forget_resistances(n: pypsa.Network) -> None:
+    for c in n.components[list(BRANCHES)]:
+        if COLUMNS[0] in c.static:
+            c.static = c.static.drop(columns=COLUMNS, errors="ignore")
+
+
+def warn_if_overstated(view: View, grid: Grid) -> None:
+    """After a solve without ``scale_resistance``."""
+    lost = view.hours @ edge_series(view, grid, "loss")[:, grid.is_branch]
+    with np.errstate(divide="ignore"):
+        share = np.fmin(scalable_capacity(view, grid) / _column(view, grid, "s_nom_opt"), 1)
+    if lost.sum() > (1 + OVERSTATED) * (lost @ share) + 1e-6:
+        logger.warning(
+            "Expanded branches keep their old resistance, which overstates the branches' losses by %.0f %%, most on "
+            "%s. VscEd(scale_resistance=True) lowers the resistance as the capacity grows.",
+            100 * (lost.sum() / (lost @ share) - 1),
+            listing(grid.names[np.argsort(lost * (share - 1))[: min((share < 0.99).sum(), 3)]]),
+        )
+
+
+def warn_if_only_x_was_scaled(before: pd.DataFrame, after: pd.DataFrame) -> None:
+    """PyPSA's iterative expansion rescales the reactance of an AC line without a type, and not its resistance."""
+    stale = ~np.isclose(after.x, before.x, rtol=0.01, atol=0) & (after.r == before.r) & (after.r > 0)
+    if stale.any():
+        logger.warning(
+            "Iterative expansion has rescaled x of the lines %s and not their r, so their losses are those of their "
+            "old size. Give them a standard type, or scale r as x was and solve again.",
+            listing(after.index[stale]),
+        )

@@ -1,0 +1,111 @@
+"""HVDC links that a study models as two one-way Links, as sector-coupled PyPSA-Eur does."""
+
+import logging
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from ..errors import Problems, listing
+
+logger = logging.getLogger(__name__)
+
+MARK = "-reversed"
+"""In the name of the Link that runs backwards, its twin."""
+
+ONE_TIME_COSTS = ["capital_cost", "overnight_cost", "fom_cost"]
+_MERGED = ["name", "bus0", "bus1", "length", "efficiency", "p_max_pu", "p_nom", "p_nom_min", "p_nom_max"]
+"""With the costs, the inputs in which a Link and its twin may differ."""
+
+
+def find_pairs(n: pypsa.Network, names: pd.Index, problems: Problems) -> pd.Series:
+    """From forward Link to twin, for the pairs of which ``names`` has at least one."""
+    links = n.c.links.static
+    links = links.xs(n.scenarios[0], level="scenario") if n.has_scenarios and len(links) else links
+    links = links[links.p_min_pu >= 0].assign(name=lambda table: table.index.astype(object)).reset_index(drop=True)
+    flagged = links.get("reversed", pd.Series(False, links.index)).astype(str).str.lower().isin(["true", "1", "1.0"])
+    backwards = flagged | links["name"].str.contains(MARK)
+    twins = links[backwards].rename(columns={"bus0": "bus1", "bus1": "bus0"})
+    found = links[~backwards].merge(twins, on=["bus0", "bus1", "active"], suffixes=("", "_twin"))
+
+    named = found["name"] == found.name_twin.str.replace(MARK, "")
+    unnamed = ~found["name"].isin(found["name"][named]) & ~found.name_twin.isin(found.name_twin[named])
+    found = found[named | (unnamed & (found.carrier == found.carrier_twin))]
+    # Among parallel Links that only the column marks, the rating tells which belong together.
+    found = found[~_shared(found) | (found.p_nom == found.p_nom_twin)]
+    asked = found["name"].isin(names) | found.name_twin.isin(names)
+    message = f"could be the reverse of several Links. Give it the name of the right one, followed by '{MARK}'."
+    problems.flag("Link", found.name_twin[asked & _shared(found)].unique(), message)
+    found = found[asked & ~_shared(found)]
+    pairs = pd.Series(found.name_twin.to_numpy(object), found["name"].to_numpy(object), dtype=object)
+    _check(n, pairs, problems)
+    return pairs
+
+
+def _shared(found: pd.DataFrame) -> pd.Series:
+    return found["name"].duplicated(keep=False) | found.name_twin.duplicated(keep=False)
+
+
+def _labels(n: pypsa.Network, pairs: pd.Series) -> tuple[pd.Index, pd.Index]:
+    """The labels of the forward Links and of their twins in PyPSA's tables, for all scenarios."""
+    one, other = pd.Index(pairs.index), pd.Index(pairs.to_numpy())
+    if n.has_scenarios:
+        return pd.MultiIndex.from_product([n.scenarios, one]), pd.MultiIndex.from_product([n.scenarios, other])
+    return one, other
+
+
+def _check(n: pypsa.Network, pairs: pd.Series, problems: Problems) -> None:
+    """One converter has one set of attributes, so the two directions must agree."""
+    if pairs.empty:
+        return
+    links, (forward, twin) = n.c.links, _labels(n, pairs)
+    names = forward.get_level_values(-1)
+
+    def both(attr: str) -> list[pd.DataFrame]:
+        varies = links.dynamic.get(attr, pd.DataFrame()).shape[1]
+        table = n.get_switchable_as_dense("Link", attr) if varies else links.static[[attr]].T
+        return [table[labels].set_axis(names, axis=1) for labels in (forward, twin)]
+
+    def refuse(broken: pd.DataFrame, fault: str) -> None:
+        problems.flag("Link", names[broken.any()].unique(), f"and its reversed twin cannot be one converter: {fault}")
+
+    inputs = links.defaults.index[links.defaults.status.str.startswith("Input")]
+    for attr in inputs.intersection(links.static.columns).difference([*_MERGED, *ONE_TIME_COSTS]):
+        one, other = both(attr)
+        refuse((one != other) & ~(one.isna() & other.isna()), f"they differ in {attr}. Make it the same.")
+    refuse(both("p_set")[0].notna(), "they have a p_set. Remove it, and schedule the converter.")
+    refuse(both("p_min_pu")[0] != 0, "they have a minimum flow. Set p_min_pu to 0.")
+    fixed, (rating, twin_rating) = ~links.static.p_nom_extendable[forward].to_numpy(bool), both("p_nom")
+    scalable = (rating == twin_rating) | ((rating > 0) & (rating < np.inf))
+    refuse(~scalable & fixed, "only one has a rating. Give both a p_nom.")
+
+
+def merge_pairs(n: pypsa.Network, pairs: pd.Series) -> None:
+    """Give each forward Link its twin's direction too, and set the twin inactive."""
+    if pairs.empty:
+        return
+    links, (forward, twin) = n.c.links, _labels(n, pairs)
+    table = links.static.copy()
+    one, other = table.loc[forward], table.loc[twin].set_axis(forward)
+    # Extendable twins are built alike, by a constraint of PyPSA-Eur's.
+    size = (other.p_nom / one.p_nom).where(~one.p_nom_extendable & (one.p_nom != other.p_nom), 1.0)
+    table.loc[forward, "p_min_pu"] = -other.p_max_pu * size
+    for attr, pick in (("length", np.maximum), ("p_nom_min", np.maximum), ("p_nom_max", np.minimum)):
+        table.loc[forward, attr] = pick(one[attr], other[attr])
+    for attr in table.columns.intersection(ONE_TIME_COSTS):
+        table.loc[forward, attr] = one[attr].add(other[attr], fill_value=0)
+    table.loc[twin, "active"] = False
+
+    lower, upper = links.dynamic["p_min_pu"], links.dynamic["p_max_pu"]
+    varying = twin.isin(upper.columns)
+    lower = lower.loc[:, ~lower.columns.isin(forward)]
+    if varying.any():
+        backwards = -upper[twin[varying]].set_axis(forward[varying], axis=1) * size[varying]
+        lower = pd.concat([lower, backwards], axis=1).rename_axis(columns=table.index.names)
+    links.static, links.dynamic["p_min_pu"] = table, lower
+    logger.info(
+        "Links %s each had a one-way twin for the reverse flow. Each pair is now one two-way converter, "
+        "and the twins %s are inactive.",
+        listing(pairs.index),
+        listing(pairs),
+    )

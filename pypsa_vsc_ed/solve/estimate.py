@@ -1,0 +1,51 @@
+"""Where the optimum lies with the true quadratic curves, found before the user's solver runs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.curves import Curves
+from .interior import interior_point
+from .program import NearOptimum, Program, with_curves
+
+GAP = 1e-9
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The program's values and duals, and each curve's operating point and the price of its ``y``."""
+
+    x: Array
+    duals: Array
+    u: Array
+    s: Array
+    y_price: Array
+
+    def start_for(self, curves: Curves) -> NearOptimum:
+        """The same point in the program `with_curves`."""
+        x, slope = self.x.copy(), curves.slope(self.u)
+        x[curves.y] = curves.columns.offset
+        by_scale = (curves.quadratic(self.u) - slope * self.u)[curves.scaled]
+        duals = np.r_[self.duals, -self.y_price * slope, -self.y_price[curves.scaled] * by_scale]
+        return NearOptimum(np.r_[x, curves.fill(self.u, self.s)], duals)
+
+
+def estimate_optimum(program: Program, curves: Curves, stop: Callable[[], bool], threads: int) -> Estimate | None:
+    """None if the interior-point method finds no optimum, as when the program is infeasible."""
+    cost, lo, hi = program.cost.copy(), program.lo.copy(), program.hi.copy()
+    cost[curves.y] += curves.tie_break
+    lo[curves.y] = hi[curves.y] = 0.0
+    # The part a + b |u| of a curve is exact as two segments. The interior-point method adds the part c u^2.
+    straight = curves.take(np.flatnonzero((curves.a > 0) | (curves.b > 0)))
+    flat, each = np.zeros(len(straight)), np.arange(len(straight))
+    straight = replace(straight, c_neg=flat, c_pos=flat).with_knots(each.repeat(3), np.tile([-1.0, 0, 1], len(each)))
+    linear = with_curves(replace(program, cost=cost, lo=lo, hi=hi), straight)
+    found = interior_point(linear, GAP, stop, curves, threads)
+    if found is None:
+        return None
+    x, duals = found[0][: len(cost)], found[1][: len(program.row_lo)]
+    s = np.where(curves.scaled, x[curves.scale], 1.0)
+    u = np.clip(x[curves.x] / np.maximum(s, 1e-12), curves.lo, curves.hi)
+    return Estimate(x, duals, u, s, program.reduced_costs(x, duals)[curves.y])

@@ -1,0 +1,47 @@
+"""Telling the user how far a long solve has come."""
+
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from threading import Event, Thread
+
+logger = logging.getLogger(__name__)
+
+FIRST_REPORT = 5.0
+"""Seconds before the first report. Each later one waits half as long again, up to `LONGEST_SILENCE`."""
+LONGEST_SILENCE = 60.0
+
+
+@dataclass
+class Progress:
+    """Written by the threads that solve. The round and the loss error are the latest from any block."""
+
+    blocks: int
+    done: int = 0
+    round: int = 0
+    """0 while the optimum is being estimated."""
+    loss_error: float | None = None
+
+    def __str__(self) -> str:
+        activity = f"round {self.round} of the solver" if self.round else "placing the breakpoints"
+        error = "not yet known" if self.loss_error is None else f"{100 * self.loss_error:.2g} %"
+        return f"{activity}, {self.done} of {self.blocks} blocks done, loss error {error}"
+
+    @contextmanager
+    def reported(self) -> Iterator[None]:
+        """Log the progress now and then, also while a solver has the word for minutes."""
+        finished, start = Event(), time.monotonic()
+
+        def report() -> None:
+            pause = FIRST_REPORT
+            while not finished.wait(pause):
+                logger.info("Solving for %.0f s: %s.", time.monotonic() - start, self)
+                pause = min(1.5 * pause, LONGEST_SILENCE)
+
+        Thread(target=report, daemon=True).start()
+        try:
+            yield
+        finally:
+            finished.set()
