@@ -15,8 +15,7 @@ from .model import solving
 from .model.build import build
 from .network.component import modes
 from .options import Options
-from .results.messages import explain_failure
-from .results.record import forget
+from .results.failure import explain_failure
 from .results.store import store
 
 logger = logging.getLogger(__name__)
@@ -71,7 +70,6 @@ class _Attachment:
     def __init__(self, n: pypsa.Network, options: Options) -> None:
         self.options = options
         self._network = ref(n)
-        self._snapshots = internals.solved_snapshots(n)
         self._statement = build(n, options)
         self._solved: solving.Solved | None = None
         self.owned = self._statement.owned
@@ -82,7 +80,6 @@ class _Attachment:
         self._solved = outcome if isinstance(outcome, solving.Solved) else None
         n = self._network()
         if not isinstance(outcome, solving.Solved) and n is not None:
-            forget(n, self._snapshots)
             self.failure = explain_failure(n, self._statement, outcome)
             logger.error(self.failure)
         return m.status, m.termination_condition

@@ -22,7 +22,7 @@ from .network.coupling import carried_by, history_needed, refuse_coupling
 from .network.reading import with_impedances
 from .network.view import views
 from .options import is_count
-from .results.record import SERIES, add_to_record, forget, note_price_weights, read_record, solved_rows
+from .results.record import KEY, SERIES, add_to_record, forget, note_price_weights, read_record, solved_rows
 from .solve.machine import cores
 
 logger = logging.getLogger(__name__)
@@ -112,6 +112,7 @@ class Dispatch:
         # A rolling horizon goes on from the solved snapshots just before its first.
         unknown = np.flatnonzero(~solved_rows(n)[: self.rows[0]])
         self.known_from = unknown[-1] + 1 if len(unknown) else 0
+        self.earlier = solved_rows(n).copy()
         self.outcomes: list[Outcome] = []
         self.failed: dict[tuple[Any, Any], str] = {}
 
@@ -128,7 +129,6 @@ class Dispatch:
                 self.carriers,
                 self.overlap,
             )
-        forget(self.n, self.n.snapshots[self.rows])
         try:
             with tqdm(total=len(self.rows), unit="snapshot", desc="Dispatch", disable=not progress) as bar:
                 for window in self._finished(executor, 1 if self.carriers else in_flight or 2 * cores()):
@@ -182,6 +182,10 @@ class Dispatch:
         if outcome.failure:
             self.failed[self.n.snapshots[window.kept[0]], self.n.snapshots[window.kept[-1]]] = outcome.failure
             return
+        # Earlier results go window by window, so that a window that fails leaves its own in place.
+        if self.earlier[window.kept].any():
+            forget(self.n, self.n.snapshots[window.kept])
+            self.earlier[window.kept] = False
         for (name, attr), frame in outcome.series.items():
             c = self.n.c[name]
             whole = c.dynamic.get(attr, pd.DataFrame())
@@ -204,6 +208,8 @@ class Dispatch:
             for attr in {"p_nom", "s_nom", "e_nom"} & set(c.static) if "active" in c.static else ():
                 c.static[f"{attr}_opt"] = c.static[attr]
         note_price_weights(n)
+        if not self.earlier.any():
+            n.meta.pop(KEY, None)
         records = [outcome.record for outcome in self.outcomes]
         for record in records:
             add_to_record(n, *(record[key] for key in ("accuracy", "repaired", "premium", "residual", "rounding")))

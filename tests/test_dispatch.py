@@ -99,12 +99,12 @@ def test_coarse_first_segments_do_not_call_the_virtual_generator():
 
 
 def test_a_schedule_that_a_zone_cannot_absorb_is_named(case2, caplog):
+    settled = case2.vsc.settle(cases.contracts())
     case2.loads["p_set"] = case2.loads.p_set.where(case2.loads.bus.astype(int) > 9, 10.0)
     assert case2.optimize(extra_functionality=vsc_ed) == ("warning", "infeasible")
     assert "'zone 1' cannot absorb" in caplog.text
     assert "converters 'VSC2'" in caplog.text
-    with pytest.raises(NoResultsError):
-        case2.vsc.settle(cases.contracts())
+    assert case2.vsc.settle(cases.contracts()).equals(settled)
 
 
 def test_conflicting_set_points_are_named(caplog):

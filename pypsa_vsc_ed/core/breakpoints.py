@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .arrays import Array, largest_in_groups, rank_in_groups, spans
-from .curves import Curves
+from .curves import NEAR, Curves
 
 LOSS_LEVELS = np.array([1 / 256, 1 / 64, 1 / 16, 1 / 4])
 """The marginal losses at a loss curve's first breakpoints. They owe nothing to the rating."""
@@ -18,6 +18,9 @@ NEST = np.array([-3, -1, 0, 1, 2, 4])
 
 AIM = 0.6
 """Refinement aims at this share of the tolerance, since the operating point moves afterwards."""
+
+FINEST = 20 * NEAR
+"""No segment is asked to be narrower than about this, since a solver could not tell its ends apart."""
 
 TRUSTED = 0.1
 """The share of the tolerance that the segment in a trust region uses up."""
@@ -72,7 +75,8 @@ def allowed_gap(curves: Curves, u: Array, s: Array, tolerance: float) -> Array:
     # A cost curve's marginal cost must be right to a quarter of the tolerance.
     c = np.maximum(curves.c_neg, curves.c_pos)
     price_error = tolerance / 4 * (curves.price + 2 * c * np.abs(u))
-    return np.where(curves.is_loss, share, price_error**2 / (4 * np.where(c > 0, c, 1)))
+    allowed = np.where(curves.is_loss, share, price_error**2 / (4 * np.where(c > 0, c, 1)))
+    return np.maximum(allowed, c * FINEST**2)
 
 
 def confine(curves: Curves, u: Array, s: Array, tolerance: float) -> Curves:
@@ -99,6 +103,39 @@ def confine(curves: Curves, u: Array, s: Array, tolerance: float) -> Curves:
     new[np.abs(new) < 1e-9] = 0.0
     owner, knots = np.r_[owner[kept], np.flatnonzero(bent).repeat(new.shape[1])], np.r_[knots[kept], new.ravel()]
     return replace(curves.with_knots(owner, knots), trust_lo=lo, trust_hi=hi)
+
+
+def through(curves: Curves, u: Array, y: Array, tolerance: float) -> Curves:
+    """Give each adaptive curve a segment that has the value ``y`` at ``u``, unless these are NaN.
+
+    A value that no segment within the tolerance can have, as after a change of the curve, is passed over.
+    """
+    c, size = np.where(u < 0, curves.c_neg, curves.c_pos), np.abs(u)
+    chosen = curves.adaptive & (c > 0) & np.isfinite(u + y)
+    above = np.where(chosen, y - curves.quadratic(u), 0.0)
+    chosen &= curves.group_total(np.abs(above)) <= 2 * tolerance * curves.group_total(np.where(chosen, y, 0)) + 1e-6
+    if not chosen.any():
+        return curves
+    with np.errstate(all="ignore"):
+        half = np.sqrt(np.abs(above) / c)
+        on_curve = (np.abs(above) < 1e-10) | (size < NEAR)
+        below = chosen & ~on_curve & (above < 0)
+        # Above the curve, a chord passes through the point. Below it, only a pinned chord's extension does.
+        inner = np.maximum(size - half, 0)
+        ends = np.array([inner, size + above / (c * (size - inner))])
+        beside = size + np.where(size > 2 * half, -1, 1) * half * np.array([[1.0], [2.0]]) / np.sqrt(2)
+        ends = np.where(below, beside, ends)
+        ends = np.where(on_curve, size + np.array([[-1], [1]]) * (size * np.sqrt(tolerance) / 8 + FINEST), ends)
+    ends *= np.where(u < 0, -1, 1)
+    lo, hi = np.sort(ends, axis=0)
+
+    owner, knots = curves.owner, curves.knots
+    kept = ~chosen[owner] | (knots == 0) | (knots <= lo[owner]) | (knots >= hi[owner])
+    at_point = chosen & (on_curve | below) & (size >= NEAR)
+    owner = np.r_[owner[kept], np.tile(np.flatnonzero(chosen), 2), np.flatnonzero(at_point)]
+    knots = np.r_[knots[kept], lo[chosen], hi[chosen], u[at_point]]
+    pin = np.where(below & curves.is_loss, (lo + hi) / 2, curves.pin)
+    return replace(curves.with_knots(owner, knots), pin=pin)
 
 
 def refine(curves: Curves, u: Array, s: Array, tolerance: float) -> tuple[Curves, Array]:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
@@ -95,6 +96,14 @@ def spanning_forest(grid: Grid, among: Array) -> Array:
     chosen = np.zeros(len(among), bool)
     chosen[tree.data.astype(int) - 1] = True
     return chosen
+
+
+def bridges(grid: Grid, among: Array) -> Array:
+    """Which of the edges ``among`` are the only connection, among these, between two parts of the grid."""
+    size = len(grid.buses)
+    low, high = np.sort([grid.bus0, grid.bus1], axis=0)
+    found = nx.bridges(nx.MultiGraph(list(zip(low[among].tolist(), high[among].tolist(), strict=True))))
+    return among & np.isin(low * size + high, [min(pair) * size + max(pair) for pair in found])
 
 
 def fixed_twice(grid: Grid, slacks: Array) -> list[tuple[Array, Array]]:

@@ -5,6 +5,7 @@ seen, or results that the hook has left.
 """
 
 # ruff: noqa: F401
+from .around import install_balance_check, install_expression_check, install_impedance_check, install_power_flow
 from .component import component_names, install_accessor, install_component
 from .cycles import CYCLES, install_sparse_cycles
 from .model import assign_result, blank_solution, remove_variable, set_terms

@@ -22,7 +22,9 @@ from ..network.stage import Stage
 from ..network.view import View
 from ..options import Options
 from . import flows, piecewise
-from .linear import Sheet, add_to_objective, edit_rows
+from .costs import add_operating_cost, define_reverse_cost, last_resort_price
+from .linear import Sheet, edit_rows
+from .previous import keep_stored_points
 from .refusals import checked_stages
 
 logger = logging.getLogger(__name__)
@@ -94,6 +96,7 @@ def build(n: pypsa.Network, options: Options) -> Statement:
     )
     for sheet, layout in zip(sheets, layouts, strict=True):
         define_loss_loads(sheet, layout, balance)
+        define_reverse_cost(sheet, layout.grid, layout.flow)
     balance.apply()
 
     parts = [curves for sheet in sheets for curves in piecewise.cost_curves(sheet, options.segments)]
@@ -102,7 +105,7 @@ def build(n: pypsa.Network, options: Options) -> Statement:
     piecewise.linearise_objective(m, costs)
     unserved_cost = define_unserved_cost(n, layouts, options)
 
-    curves = Curves.join([losses, costs])
+    curves = keep_stored_points(Curves.join([losses, costs]), sheets, stages, options.tolerance)
     piecewise.define_segments(m, curves)
     report_input(stages)
     return Statement(layouts, curves, formulation, loss_names + cost_names, unserved_cost)
@@ -190,43 +193,10 @@ def define_loss_loads(sheet: Sheet, layout: Layout, balance: Balance) -> None:
     balance.add(layout.balance, loss_labels(sheet, layout.grid), layout.grid.loss_share, -1.0)
 
 
-def last_resort_price(n: pypsa.Network) -> float:
-    """1000, or ten times the dearest generator's marginal cost at full output if that is more."""
-    generators = n.c.generators
-    table = generators.static
-
-    def highest(attr: str) -> Array:
-        return generators.dynamic[attr].max().reindex(table.index).fillna(table[attr]).to_numpy(float)
-
-    rise = 2 * highest("marginal_cost_quadratic") * np.nan_to_num(table.p_nom.to_numpy(float), posinf=0)
-    costs = (highest("marginal_cost") + rise)[table.active] / np.abs(table.sign[table.active].to_numpy(float))
-    steps = generators.piecewise.get("marginal_cost")
-    if steps is not None and not steps.empty:
-        costs = np.r_[costs, steps.xs("marginal_cost", level="attribute", axis=1).max()]
-    return max(1000.0, 10 * costs[np.isfinite(costs)].max(initial=0))
-
-
 def define_unserved_cost(n: pypsa.Network, layouts: list[Layout], options: Options) -> Array:
     """The virtual generators' cost (eq. 35), as an operating cost like any other. Returns their coefficients."""
-    m, price = n.model, options.voll or last_resort_price(n)
-    averse = n.risk_preference["omega"] if n.risk_preference else 0.0
-
-    def add_to_row(name: str, labels: Array, coeffs: Array) -> None:
-        edit_rows(m, [name], (np.full(len(labels), m.constraints[name].range[0]), labels, coeffs), np.empty(0))
-
-    parts = []
-    for layout in layouts:
-        view = layout.view(n)
-        cost = np.repeat(price * view.hours * view.period_weight, layout.unserved.shape[1])
-        parts.append((layout.unserved.ravel(), (1 - averse) * view.probability * cost))
-        if n.risk_preference:
-            add_to_row(f"CVaR-excess-{view.scenario}", layout.unserved.ravel(), -cost)
-    labels, coeffs = map(np.concatenate, zip(*parts, strict=True))
-    if m in internals.budgeted:
-        add_to_row("budget", labels, coeffs)
-        return np.zeros(len(coeffs))
-    add_to_objective(m, labels, -coeffs if m.sense == "max" else coeffs)
-    return coeffs
+    price = options.voll or last_resort_price(n)
+    return np.concatenate([add_operating_cost(layout.view(n), layout.unserved, price) for layout in layouts])
 
 
 def report_input(stages: list[Stage]) -> None:

@@ -24,7 +24,7 @@ SEGMENT, TIE, SCALE, VALUE = (f"{internals.PREFIX}{name}" for name in ("segment"
 
 def typical_price(view: View) -> float:
     """The size of the generators' marginal costs, by which small quantities of money are scaled."""
-    costs = np.abs(view.static("Generator").marginal_cost.to_numpy(float))
+    costs = np.abs(view.series("Generator", "marginal_cost")).mean(axis=0)
     return float(np.median(costs[costs > 0])) if (costs > 0).any() else 1.0
 
 

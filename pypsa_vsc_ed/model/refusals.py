@@ -1,5 +1,6 @@
 """Checking a network together with the call that is about to solve it."""
 
+import logging
 import re
 
 import numpy as np
@@ -7,8 +8,8 @@ import pandas as pd
 import pypsa
 
 from .. import internals
-from ..core.topology import in_control_loop
-from ..errors import Problems
+from ..core.topology import bridges, in_control_loop
+from ..errors import Problems, listing
 from ..network.checks import check_dispatch, checked_grid
 from ..network.reading import BRANCHES
 from ..network.stage import Stage
@@ -16,6 +17,8 @@ from ..network.view import views
 from ..options import Options
 from ..solve import machine
 from . import flows
+
+logger = logging.getLogger(__name__)
 
 
 def checked_stages(n: pypsa.Network, options: Options) -> list[Stage]:
@@ -64,16 +67,26 @@ def _check_cycles(n: pypsa.Network, stages: list[Stage], problems: Problems) -> 
 
 
 def _check_outages(n: pypsa.Network, stages: list[Stage], problems: Problems) -> None:
-    """PyPSA's outage factors hold converters still, which control equations in a loop do not."""
+    """PyPSA's outage factors hold converters still, and take an outage that splits a grid for harmless."""
+    outages = {c: pd.Index([]) for c in BRANCHES}
     for name in n.model.constraints:
         if found := re.search(r"-security-for-(\w+)-outage", name):
-            outages = n.model.constraints[name].indexes[f"{found[1]}-outage"]
-            for stage in stages:
-                grid = stage.grid
-                looped = grid.of(found[1]) & in_control_loop(grid, stage.topology)[grid.bus0]
-                message = (
-                    "its outage would move power through converters in mode E, phi or droop, which "
-                    "optimize_security_constrained cannot follow. Leave it out of branch_outages, "
-                    "or use mode free or P."
-                )
-                problems.flag(found[1], grid.names[looped].intersection(outages), message)
+            outages[found[1]] = outages[found[1]].union(n.model.constraints[name].indexes[f"{found[1]}-outage"])
+    splitting: dict[str, None] = {}
+    for stage in stages if any(map(len, outages.values())) else []:
+        grid = stage.grid
+        looped, bridge = in_control_loop(grid, stage.topology)[grid.bus0], bridges(grid, grid.is_branch)
+        for c, names in outages.items():
+            listed = grid.of(c) & grid.names.isin(names)
+            message = (
+                "its outage would move power through converters in mode E, phi or droop, which "
+                "optimize_security_constrained cannot follow. Use VscEd(outages=...), which can."
+            )
+            problems.flag(c, grid.names[listed & looped], message)
+            splitting |= dict.fromkeys(grid.names[listed & bridge])
+    if splitting:
+        logger.warning(
+            "The outage of each of %s splits a grid, and optimize_security_constrained takes the power that it "
+            "carried as lost without effect. VscEd(outages=...) follows such outages.",
+            listing(splitting),
+        )

@@ -46,7 +46,7 @@ class Solved:
 def solve(
     m: linopy.Model, statement: Statement, options: Options, solver_name: str | None, arguments: dict[str, Any]
 ) -> Solved | engine.Failure:
-    """Solve the model. A failure's ``imbalance`` is by constraint label."""
+    """Solve the model. A failure's arrays are by constraint label."""
     solver_name = solver_name or next(iter(linopy.available_solvers))
     check_solve(m, solver_name, arguments)
     plan, reason = choose_plan(m, solver_name, arguments)
@@ -79,8 +79,9 @@ def solve(
         internals.assign_result(m, "warning", outcome.condition)
         if outcome.imbalance is None:
             return outcome
-        dual[constraints] = outcome.imbalance
-        return replace(outcome, imbalance=dual)
+        imbalance, binding = np.zeros(len(dual)), np.zeros(len(dual), bool)
+        imbalance[constraints], binding[constraints] = outcome.imbalance, outcome.binding
+        return replace(outcome, imbalance=imbalance, binding=binding)
 
     logger.info(
         "Solved %s: %s formulation, %d blocks, %d runs.", reason, statement.formulation, outcome.blocks, outcome.runs

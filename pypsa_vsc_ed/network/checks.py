@@ -2,13 +2,14 @@
 
 import numpy as np
 import pandas as pd
+import pypsa
 
 from ..core.grid import CONTROLLED, MODES, Grid
 from ..core.topology import Topology, find_topology, fixed_twice
-from ..errors import Problems, listing
+from ..errors import InputError, Problems, listing
 from .component import LOSSES, NUMBERS, SERIES
-from .reading import BRANCHES, electric_buses, read_grid, times
-from .view import View
+from .reading import BRANCHES, electric_buses, flow_directions, injections, read_grid, times
+from .view import View, views
 
 DISPATCHED = {"Generator": "p", "Link": "p", "Process": "p", "Store": "p", "StorageUnit": "p_dispatch"}
 """The components that can have a quadratic cost, and the variable that it is on."""
@@ -63,7 +64,6 @@ def _check_connections(view: View, problems: Problems) -> None:
     for mode, group in table[~table.control_mode.isin(MODES)].groupby("control_mode"):
         problems.flag("VSC", group.index, f"unknown control_mode '{mode}'. Use one of {', '.join(MODES)}.")
     ports = table.filter(regex=r"^bus([2-9]|[1-9]\d+)$").fillna("")
-    curves = view.n.c.links.piecewise.get("efficiency", pd.DataFrame()).columns
     rules = {
         "joins two DC buses. One end must be an AC bus; a Link or a Line joins DC buses.": ends == "DC-DC",
         "is at a bus whose carrier is neither 'AC' nor 'DC'. Use a Link there.": ~ends.isin(
@@ -74,9 +74,7 @@ def _check_connections(view: View, problems: Problems) -> None:
         & (ends == "AC-AC"),
         "has more than two ports. Clear bus2 and later ones.": (ports != "").any(axis=1),
         "has a delay. Set delay to 0.": table.delay != 0,
-        "has a piecewise efficiency. Use the loss coefficients.": table.index.isin(
-            curves.get_level_values(0) if len(curves) else []
-        ),
+        "has a piecewise efficiency. Use the loss coefficients.": view.has_piecewise("Link", "efficiency", table.index),
         "is committable or maintainable in mode E, phi or droop, and its control equation cannot be switched "
         "off. Use mode free or P.": controlled & (table.committable | table.maintainable),
         "is maintainable and has loss_a, which would run on during maintenance. Set loss_a to 0.": table.maintainable
@@ -138,10 +136,13 @@ def check_dispatch(view: View, grid: Grid, topology: Topology, problems: Problem
     lower = np.where(table.committable | table.p_nom_extendable, np.minimum(lower, 0), lower)
     rules = {
         "mode P needs a schedule in every snapshot. Set p_set.": scheduled & np.isnan(p_set),
-        "the schedule p_set is beyond the rating. Change it, or p_nom, p_min_pu or p_max_pu.": (p_set > upper + 1e-9)
-        | (p_set < lower - 1e-9),
+        "the schedule p_set is beyond the rating. Change it, or p_nom, p_min_pu or p_max_pu.": (p_set > upper + 1e-6)
+        | (p_set < lower - 1e-6),
         "has both a loss curve and an efficiency other than 1. Keep one of them.": (efficiency != 1)
         & (table[LOSSES] != 0).any(axis=1).to_numpy(),
+        "has a negative marginal_cost, which would pay it to run both ways at once. Let it run one way only.": (
+            (view.series("Link", "marginal_cost", names) < 0) & np.logical_and(*flow_directions(view, names))
+        ),
         "efficiency must be above 0 and at most 1.": ~((efficiency > 0) & (efficiency <= 1)),
     }
     for message, broken in rules.items():
@@ -162,3 +163,20 @@ def check_dispatch(view: View, grid: Grid, topology: Topology, problems: Problem
         quadratic = view.series(c, "marginal_cost_quadratic")
         broken = ~(np.isfinite(quadratic) & (quadratic >= 0)).all(axis=0)
         problems.flag(c, view.static(c).index[broken], "marginal_cost_quadratic must be finite, and 0 or more.")
+
+
+def stranded_loads(n: pypsa.Network, snapshots: pd.Index) -> InputError:
+    """An error that names each bus that has a load and nothing active to serve it. PyPSA cannot build its balance."""
+    lines = []
+    for view in views(n, snapshots):
+        buses = view.static("Bus").index
+        tables = [view.static(c).filter(regex=r"^bus\d*$") for c in dict.fromkeys([*DISPATCHED, *BRANCHES])]
+        attached = buses.isin(np.concatenate([table.to_numpy(object).ravel() for table in tables]))
+        load = np.abs(injections(view, buses, ("Load",), "p_set")).max(axis=0) * ~attached
+        period = "" if view.period is None else f" in period {view.period}"
+        if load.any():
+            lines.append(
+                f"Bus {listing(buses[load > 0], 50)}: has up to {load.max():.6g} MW of load{period}, and no active "
+                "branch, generator or storage. Connect it, add a generator, or deactivate the load."
+            )
+    return InputError(*dict.fromkeys(lines))

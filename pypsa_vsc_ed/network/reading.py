@@ -135,6 +135,31 @@ def read_loss_coefficients(view: View, grid: Grid) -> tuple[Array, Array, Array,
     )
 
 
+def flow_directions(view: View, names: pd.Index) -> tuple[Array, Array]:
+    """By snapshot and Link: whether its limits and its ``p_set`` let ``p0`` be above zero, and below."""
+    p_set = view.series("Link", "p_set", names)
+    lowest, highest = (
+        np.where(np.isnan(p_set), view.series("Link", a, names), p_set) for a in ("p_min_pu", "p_max_pu")
+    )
+    return highest > 0, lowest < 0
+
+
+def converter_sizes(view: View) -> Array:
+    """By snapshot and converter: the MW that are built and switched on."""
+    table = view.converters
+    unit = np.where(table.committable & (table.p_nom_mod > 0), table.p_nom_mod, view.capacity("Link", table.index))
+    return times(np.where(table.committable, view.series("Link", "status", table.index), 1.0), unit)
+
+
+def converter_losses(view: View, p0: Array) -> Array:
+    """By snapshot and converter: the loss at ``p0``, on the quadratic curve."""
+    table, size = view.converters, converter_sizes(view)
+    a, b, rec, inv = table[LOSSES].to_numpy(float).T
+    rectifying = np.where(table.bus0.map(view.static("Bus").carrier) == "DC", p0 < 0, p0 > 0)
+    square = np.divide(np.where(rectifying, rec, inv) * p0**2, size, out=np.zeros(p0.shape), where=size > 0)
+    return times(a, size) + (b + 1 - view.series("Link", "efficiency", table.index)) * np.abs(p0) + square
+
+
 def sum_at(buses: pd.Index, at: pd.Series, values: Array) -> Array:
     """Add up the components' columns of ``values`` by the bus that each is at."""
     position = buses.get_indexer(at)

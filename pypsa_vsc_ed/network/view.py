@@ -97,6 +97,11 @@ class View:
         """A converter attribute by snapshot and name."""
         return self.series("Link", attr, names, self.converters[attr].reindex(names).to_numpy(float))
 
+    def has_piecewise(self, component: str, attr: str, names: pd.Index) -> Array:
+        """Which of the components have a piecewise curve in place of the attribute."""
+        curves = self.n.c[component].piecewise.get(attr, pd.DataFrame()).columns
+        return np.asarray(names.isin(curves.get_level_values("name") if len(curves) else []))
+
     def capacity(self, component: str, names: pd.Index, suffix: str = "_opt") -> Array:
         """The nominal capacity; for an extendable component, the attribute with this suffix."""
         table, attr = self.static(component).loc[names], NOMINAL.get(component, "p_nom")

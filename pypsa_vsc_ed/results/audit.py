@@ -12,14 +12,22 @@ import pandas as pd
 import pypsa
 
 from ..errors import NoResultsError
-from .record import read_record, solved_rows
+from .record import changed_since, read_record, solved_rows
 
 MW = 1e-3
 """What a residual in MW may be."""
 PER_UNIT = 1e-6
 """What a residual in per unit or radians may be."""
 
-CHECKS = ("bus imbalance", "flow equation", "overload", "voltage limit", "control equation", "loss off curve")
+CHECKS = (
+    "bus imbalance",
+    "flow equation",
+    "overload",
+    "voltage limit",
+    "control equation",
+    "loss off curve",
+    "energy created",
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -131,6 +139,15 @@ def _voltages(t: _Tables) -> Iterator[Finding]:
     buses, voltage = t.static("Bus")[t.is_dc], t.get("Bus", "v_mag_pu", 1.0).loc[:, t.is_dc]
     low, high = buses.v_mag_pu_min.where(buses.v_mag_pu_min > 0, -np.inf), buses.v_mag_pu_max.fillna(np.inf)
     yield "voltage limit", "Bus", np.maximum(low - voltage, voltage - high).clip(lower=0), PER_UNIT, "pu"
+
+
+def _links(t: _Tables) -> Iterator[Finding]:
+    """An ordinary Link between electric buses gains power when it runs in reverse with an efficiency below 1."""
+    table, electric = t.static("Link").drop(t.mode.index), t.static("Bus").carrier.isin(["AC", "DC"])
+    names = table.index[table.bus0.map(electric).astype(bool) & table.bus1.map(electric).astype(bool)]
+    if len(names):
+        p0, p1 = t.get("Link", "p0")[names], t.get("Link", "p1")[names]
+        yield "energy created", "Link", (-p0 - p1).clip(lower=0).where(p0 < 0, 0.0), MW, "MW"
 
 
 def _size(t: _Tables) -> pd.DataFrame:
@@ -251,10 +268,12 @@ def audit(n: pypsa.Network, chunk: int = 1000) -> Audit:
     for scenario in n.scenarios if n.has_scenarios else [None]:
         for start in range(0, len(snapshots), step):
             t = _Tables(n, scenario, snapshots[start : start + step])
-            physics = [*_balance(t), *_branches(t), *_voltages(t), *_converters(t)]
+            physics = [*_balance(t), *_branches(t), *_voltages(t), *_converters(t), *_links(t)]
             rows += [r | {"allowed": r["allowed"] * max(missed / MW, 1)} for r in _worst(physics, scenario)]
             fits = [_worst(_losses(t, missed + record["rounding"], **accuracy), scenario) for accuracy in accuracies]
             rows += min(fits, key=lambda fit: max(map(_severity, fit), default=0.0))
     worst = [max((r for r in rows if r["check"] == c), key=_severity, default=nothing | {"check": c}) for c in CHECKS]
     table = pd.DataFrame(worst).set_index("check")
+    if record.get("power_flow") and (table.worst > table.allowed).any():
+        raise changed_since(n)
     return Audit(table.assign(ok=table.worst <= table.allowed)[["ok", *nothing]])

@@ -7,21 +7,25 @@ import numpy as np
 import pypsa
 
 from .. import internals
-from ..core.arrays import Array
+from ..core.arrays import Array, picker
 from ..core.curves import Curves
+from ..core.grid import Grid
+from ..core.topology import Topology
 from ..errors import listing
 from ..model.build import Layout, Statement
 from ..model.solving import Solved
+from ..network.checks import DISPATCHED
+from ..network.component import LOSSES, converter_table
 from ..network.expansion import warn_if_overstated
+from ..network.reading import sum_at
 from ..network.view import View
 from ..options import Options
-from ..solve.engine import Failure
-from ..solve.search import INFEASIBLE
+from .audit import MW
 
 logger = logging.getLogger(__name__)
 
 
-def _when(view: View, which: Any) -> str:
+def when(view: View, which: Any) -> str:
     scenario = "" if view.scenario is None else f" of scenario '{view.scenario}'"
     return f"snapshots {listing(view.snapshots[which], 5)}{scenario}"
 
@@ -41,8 +45,10 @@ def report_solution(n: pypsa.Network, statement: Statement, solved: Solved, opti
                 "The virtual generator of '%s' supplies %.6g MWh of unserved energy in %s.",
                 layout.topology.zones[zone],
                 view.hours @ unserved[:, zone],
-                _when(view, unserved[:, zone] > 1e-6),
+                when(view, unserved[:, zone] > 1e-6),
             )
+        _report_created_energy(view, layout)
+        _report_undetermined_prices(view, layout)
         if not (options.scale_resistance or internals.expanding_iteratively.get()):
             warn_if_overstated(view, layout.grid)
         if options.segments is not None or not options.physical_losses:
@@ -69,7 +75,7 @@ def _report_losses(view: View, layout: Layout, solved: Solved) -> None:
             "The losses of %s are inflated, by %.6g MWh in all, in %s. physical_losses=True repairs this.",
             listing(layout.grid.names[inflated.any(axis=0)]),
             view.hours @ ((stored - on_curve) * inflated).sum(axis=1),
-            _when(view, inflated.any(axis=1)),
+            when(view, inflated.any(axis=1)),
         )
     error = (on_curve - true).sum(axis=1)
     coarse = error > 0.1 * true.sum(axis=1) + 1e-6
@@ -79,37 +85,56 @@ def _report_losses(view: View, layout: Layout, solved: Solved) -> None:
             "Use more segments, or segments=None.",
             error.max(),
             layout.grid.names[(on_curve - true).sum(axis=0).argmax()],
-            _when(view, coarse),
+            when(view, coarse),
         )
 
 
-def explain_failure(n: pypsa.Network, statement: Statement, failure: Failure) -> str:
-    """Why there is no solution, and where."""
-    if failure.condition not in INFEASIBLE:
-        return f"No results are stored: {failure.reason or f'the solver ended with {failure.condition}'}."
-    lines = []
-    for layout in statement.layouts if failure.imbalance is not None else []:
-        assert failure.imbalance is not None
-        lines += _imbalances(layout.view(n), layout, failure.imbalance[layout.balance])
-    if lines:
-        return "\n- ".join(["The study is infeasible:", *lines])
-    controlled = {name: None for layout in statement.layouts for name in layout.grid.names[layout.grid.is_controlled]}
-    suspects = f"the set-points of {listing(controlled)} against ratings and voltage limits, and " * bool(controlled)
-    return f"The study is infeasible, whatever is fed in at any bus. Check {suspects}the other constraints."
+def _report_created_energy(view: View, layout: Layout) -> None:
+    """PyPSA's ``p1 = -efficiency p0`` turns a loss into a gain when a Link runs backwards."""
+    names = layout.grid.links
+    p0, p1 = view.series("Link", "p0", names), view.series("Link", "p1", names)
+    created = np.maximum(-p0 - p1, 0) * (p0 < 0)
+    culprits = (created > MW).any(axis=0)
+    if culprits.any():
+        logger.warning(
+            "Links %s create %.6g MWh of energy, since they run in reverse with an efficiency below 1. "
+            "n.vsc.from_links makes converters of them, which lose power both ways.",
+            listing(names[culprits]),
+            view.hours @ created[:, culprits].sum(axis=1),
+        )
 
 
-def _imbalances(view: View, layout: Layout, imbalance: Array) -> list[str]:
-    grid, topology, lines = layout.grid, layout.topology, []
-    for sign, trouble in ((1, "cannot absorb"), (-1, "cannot be brought")):
-        found = sign * imbalance > 1e-6
-        for zone in np.unique(topology.zone[found.any(axis=0)]):
-            inside = topology.zone == zone
-            own = found & inside
-            scheduled = grid.names[(grid.mode == "P") & (inside[grid.bus0] | inside[grid.bus1])]
-            causes = f"the schedules of converters {listing(scheduled)}, " * bool(len(scheduled))
-            lines.append(
-                f"'{topology.zones[zone]}' {trouble} up to {(sign * imbalance * own).sum(axis=1).max():.6g} MW "
-                f"at bus {listing(grid.buses[own.any(axis=0)])} in {_when(view, own.any(axis=1))}. "
-                f"Check {causes}{'must-run output' if sign > 0 else 'loads'} and ratings there."
-            )
-    return lines
+def undetermined_prices(view: View, grid: Grid, topology: Topology) -> Array:
+    """By snapshot and zone: whether ``p_set`` fixes all that could meet one more MW of load there."""
+    fixed, free = np.zeros((2, len(view.rows), len(grid.buses)))
+    for c in DISPATCHED:
+        table = view.static(c).drop(view.converters.index.union(grid.links) if c == "Link" else [])
+        has_set_point = ~np.isnan(view.series(c, "p_set", table.index))
+        for port in table.filter(regex=r"^bus\d*$") if len(table) else []:
+            fixed += sum_at(grid.buses, table[port], has_set_point)
+            free += sum_at(grid.buses, table[port], ~has_set_point)
+    free += view.series("Bus", "unserved", grid.buses) > 0
+    members = picker(topology.zone, len(topology.zones))
+    return (fixed @ members > 0) & (free @ members == 0)
+
+
+def _report_undetermined_prices(view: View, layout: Layout) -> None:
+    undetermined = undetermined_prices(view, layout.grid, layout.topology)
+    if undetermined.any():
+        logger.warning(
+            "All dispatch in %s is fixed by p_set in %s, so the prices there are not determined. The stored ones "
+            "are arbitrary; do not use them.",
+            listing(layout.topology.zones[undetermined.any(axis=0)]),
+            when(view, undetermined.any(axis=1)),
+        )
+
+
+def warn_of_balance_expression(n: pypsa.Network) -> None:
+    table = converter_table(n.c.links.static)
+    lossy = (table[LOSSES] != 0).any(axis=1) | (table.efficiency != 1)
+    if lossy.any():
+        logger.warning(
+            "PyPSA's expression of the energy balance leaves out the losses of converters %s and of branches. "
+            "After vsc_ed they are the variables Link-loss, Line-loss and Transformer-loss of n.model.",
+            listing(table.index[lossy].get_level_values(-1).unique()),
+        )

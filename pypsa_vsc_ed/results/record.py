@@ -15,12 +15,13 @@ KEY = "vsc_ed"
 FORMAT = 1
 
 _LIMITS = ("mu_lower", "mu_upper")
+_COSTS = ("quadratic_cost", "piecewise_cost")
 SERIES = {
     "Bus": ("unserved", "mu_v_lower", "mu_v_upper"),
     "Line": ("loss", "marginal_loss", *_LIMITS),
     "Transformer": ("loss", "marginal_loss", *_LIMITS),
-    "Link": ("loss", "marginal_loss", "phi", "mu_control", "mu_p_set", "quadratic_cost", *_LIMITS),
-    **dict.fromkeys(("Generator", "Process", "Store", "StorageUnit"), ("quadratic_cost",)),
+    "Link": ("loss", "marginal_loss", "phi", "mu_control", "mu_p_set", *_COSTS, *_LIMITS),
+    **dict.fromkeys(("Generator", "Process", "Store", "StorageUnit"), _COSTS),
 }
 """The series that a plain ``n.optimize()`` would leave stale. ``unserved`` is NaN in unsolved snapshots."""
 
@@ -51,6 +52,20 @@ def add_to_record(
         # PyPSA leaves a table of zeros out of a file, so this tells prices of zero from lost ones.
         "priced": record["priced"] or bool(n.c.buses.dynamic["marginal_price"].to_numpy().any()),
     }
+
+
+def note_power_flow(n: pypsa.Network) -> None:
+    """PyPSA's power flows write over the dispatch's flows."""
+    if KEY in n.meta:
+        n.meta[KEY] = n.meta[KEY] | {"power_flow": True}
+
+
+def changed_since(n: pypsa.Network) -> NoResultsError:
+    """The error for stored results that no longer fit together."""
+    cause = "The network was changed, or solved without vsc_ed, since its dispatch."
+    if read_record(n).get("power_flow"):
+        cause = "n.pf() or n.lpf() has written over the dispatch's flows; n.vsc.pf() would have kept them."
+    return NoResultsError(f"{cause} Call n.optimize(extra_functionality=vsc_ed).")
 
 
 def note_price_weights(n: pypsa.Network) -> None:

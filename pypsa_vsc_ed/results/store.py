@@ -29,9 +29,10 @@ def store(n: pypsa.Network, statement: Statement, solved: Solved, options: Optio
         _store_shadow_prices(sheet, layout, solved)
         for component in DISPATCHED:
             names = sheet.view.static(component).index
-            labels = sheet.variables(f"{component}-quadratic_cost", names)
-            used = (labels >= 0).any(axis=0)
-            sheet.view.write(component, "quadratic_cost", names[used], solved.primal[labels[:, used]])
+            for attr, variable in (("quadratic_cost", "quadratic_cost"), ("piecewise_cost", "marginal_cost_piecewise")):
+                labels = sheet.variables(f"{component}-{variable}", names)
+                used = (labels >= 0).any(axis=0)
+                sheet.view.write(component, attr, names[used], solved.primal[labels[:, used]])
         if options.scale_resistance:
             store_resistances(sheet.view, layout.grid, layout.resistance)
     if not options.scale_resistance and not read_record(n)["accuracy"]:

@@ -7,6 +7,7 @@ from ..network.component import converter_table
 from ..network.reading import edge_series
 from . import tables
 from .audit import audit
+from .messages import undetermined_prices
 from .record import read_record
 
 
@@ -16,7 +17,7 @@ def summary(n: pypsa.Network) -> dict[str, str]:
     lines = {"Converters": ", ".join(f"{count} {mode}" for mode, count in modes.items()) or "none"}
     try:
         lines["Zones"] = str(tables.zones(n, None, None).nunique())
-        stages = tables.solved_stages(n)
+        stages, checked = tables.solved_stages(n), audit(n)
     except InputError as error:
         return lines | {"Input": str(error)}
     except NoResultsError as error:
@@ -26,8 +27,10 @@ def summary(n: pypsa.Network) -> dict[str, str]:
     short = sum(h @ s.view.series("Bus", "unserved").sum(axis=1) for h, s in zip(hours, stages, strict=True))
     lines["Snapshots"] = f"{len({row for s in stages for row in s.view.rows})} of {len(n.snapshots)} solved"
     lines |= {"Losses": f"{lost:,.2f} MWh", "Unserved": f"{short:,.2f} MWh"}
-    record, checked = read_record(n), audit(n)
+    record = read_record(n)
     if record["repaired"]:
         lines["Repair"] = f"{record['repaired']} losses, cost {record['premium']:,.2f} above the plain LP's"
+    if any(undetermined_prices(s.view, s.grid, s.topology).any() for s in stages):
+        lines["Prices"] = "not determined where all dispatch is fixed by p_set, if it was so at the solve"
     failed = ", ".join(checked.table.index[~checked.table.ok])
     return lines | {"Audit": "passed" if checked.ok else f"FAILED: {failed}"}

@@ -13,7 +13,7 @@ from ..network.checks import DISPATCHED
 from ..network.reading import edge_series, sum_at, times
 from ..network.stage import Stage, read_stages
 from ..network.view import View, stack_series, stack_static
-from .record import read_record, solved_rows
+from .record import changed_since, read_record, solved_rows
 
 SOLVE = "Call n.optimize(extra_functionality=vsc_ed)."
 
@@ -28,7 +28,7 @@ def solved_stages(n: pypsa.Network) -> list[Stage]:
     for stage in stages:
         p0, p1, loss = (edge_series(stage.view, stage.grid, attr) for attr in ("p0", "p1", "loss"))
         if not np.allclose(p0 + p1, loss, atol=1e-4):
-            raise NoResultsError(f"The network was changed, or solved without vsc_ed, since its dispatch. {SOLVE}")
+            raise changed_since(n)
     return stages
 
 
@@ -105,10 +105,12 @@ def costs(n: pypsa.Network) -> pd.DataFrame:
 def _zone_costs(stage: Stage) -> pd.DataFrame:
     view, grid, zone = stage.view, stage.grid, stage.topology.zone
     price = np.nan_to_num(view.series("Bus", "marginal_price", grid.buses)) / view.price_weight
-    production = np.zeros((1, len(grid.buses)))
+    production, elsewhere = np.zeros((1, len(grid.buses))), 0.0
     for c in DISPATCHED:
-        table = view.static(c)
-        production += sum_at(grid.buses, table["bus" if "bus" in table else "bus0"], _operating_cost(view, c)[None])
+        table, cost = view.static(c), operating_cost(view, c)
+        bus = table["bus" if "bus" in table else "bus0"]
+        production += sum_at(grid.buses, bus, cost[None])
+        elsewhere += cost[~bus.isin(grid.buses)].sum()
 
     crossing = (grid.mode == "P") & (zone[grid.bus0] != zone[grid.bus1])
     flow = edge_series(view, grid, "p0")[:, crossing]
@@ -122,19 +124,25 @@ def _zone_costs(stage: Stage) -> pd.DataFrame:
         "unserved": view.hours @ times(view.series("Bus", "unserved", grid.buses), price),
         "scheduled_imports": view.hours @ times(received, price),
     }
-    return pd.DataFrame({name: _by_zone(stage, v) for name, v in columns.items()}, stage.topology.zones)
+    table = pd.DataFrame({name: _by_zone(stage, v) for name, v in columns.items()}, stage.topology.zones)
+    if elsewhere:
+        table.loc["other buses"] = elsewhere, 0.0, 0.0
+    return table
 
 
-def _operating_cost(view: View, c: str) -> Array:
+def operating_cost(view: View, c: str) -> Array:
     """Each component's operating cost over the snapshots."""
     table = view.static(c)
 
     def get(attr: str) -> Array:
         return np.nan_to_num(view.series(c, attr))
 
-    curves = view.n.c[c].piecewise.get("marginal_cost", pd.DataFrame()).columns
-    piecewise = table.index.isin(curves.get_level_values(0) if len(curves) else [])
-    hourly = np.where(piecewise, get("marginal_cost_piecewise_opt"), get("marginal_cost")) * get(DISPATCHED[c])
+    power = get(DISPATCHED[c])
+    charged = np.where((c == "Link") & table.index.isin(view.converters.index), np.abs(power), power)
+    piecewise = view.has_piecewise(c, "marginal_cost", table.index)
+    hourly = np.where(
+        piecewise, _piecewise_cost(view, c, power) if piecewise.any() else 0, get("marginal_cost") * charged
+    )
     hourly += get("quadratic_cost") + get("spill_cost") * get("spill")
     hourly += get("marginal_cost_storage") * get("e" if c == "Store" else "state_of_charge")
     if "committable" not in table:
@@ -143,3 +151,11 @@ def _operating_cost(view: View, c: str) -> Array:
     hourly += get("stand_by_cost") * np.where(committable, get("status"), c == "Generator")
     switching = get("start_up_cost") * get("start_up") + get("shut_down_cost") * get("shut_down")
     return view.hours @ hourly + committable * switching.sum(axis=0)
+
+
+def _piecewise_cost(view: View, c: str, power: Array) -> Array:
+    """Results saved by version 0.1 have only PyPSA's cost per MWh, which is infinite for a cost at no output."""
+    stored, per_mwh = view.series(c, "piecewise_cost"), view.series(c, "marginal_cost_piecewise_opt")
+    if (np.isnan(stored) & np.isinf(per_mwh)).any():
+        raise NoResultsError(f"These results do not hold the piecewise cost of a {c} at zero output. {SOLVE}")
+    return np.where(np.isnan(stored), np.nan_to_num(per_mwh, posinf=0, neginf=0) * power, stored)

@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -31,7 +30,9 @@ class Accuracy:
 
     @classmethod
     def asked_by(cls, options: dict[str, Any]) -> Self:
-        loose = {k: float(v) for k, v in options.items() if _TOLERANCE.match(k) and isinstance(v, Real) and v > USUAL}
+        loose = {
+            k: float(v) for k, v in options.items() if _TOLERANCE.match(k) and isinstance(v, int | float) and v > USUAL
+        }
         words = {name.lower(): str(value).lower() for name, value in options.items()}
         off = ("0", "0.0", "off", "false", "choose")
         no_crossover = any("crossover" in name and value in off for name, value in words.items())

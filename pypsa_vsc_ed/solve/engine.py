@@ -15,7 +15,7 @@ from .machine import in_threads
 from .point import Point, Unsolved
 from .program import Bounds, Program
 from .progress import Progress
-from .search import INFEASIBLE, Answer, Search, Solver
+from .search import INFEASIBLE, MAYBE_INFEASIBLE, Answer, Search, Solver
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,8 @@ class Failure:
     reason: str
     imbalance: Array | None = None
     """Per row: the MW that a bus cannot get rid of (positive) or lacks, where that explains the failure."""
+    binding: Array | None = None
+    """Per row: whether easing it would lessen that imbalance."""
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,7 @@ def solve(
     program: Program, curves: Curves, last_resort: Array, balance: Array, options: Options, plan: Plan
 ) -> Solution | Failure:
     """``last_resort`` marks the virtual generators' columns, and ``balance`` the buses' rows."""
-    bounds, accuracy = Bounds(program, spare=curves.y), plan.solver.accuracy
+    bounds, accuracy = Bounds(program, spare=curves.y, kept=balance), plan.solver.accuracy
     reduced = bounds.program
     n_rows, n_columns = reduced.matrix.shape
     curves = _with_ranges(curves, reduced, accuracy.interior)
@@ -84,10 +86,7 @@ def solve(
             try:
                 answers.append((block, search.solve(block)))
             except Unsolved as failure:
-                imbalance = np.zeros(len(balance))
-                rows = bounds.rows[block.rows]
-                explained = failure.condition in INFEASIBLE and _explain(search, block, balance[rows], imbalance, rows)
-                failures.append(Failure(failure.condition, failure.reason, imbalance if explained else None))
+                failures.append(_explained(failure, search, block, bounds, balance))
             progress.done += 1
         return answers, search.runs
 
@@ -123,18 +122,34 @@ def _chains(parts: list[Part], threads: int) -> list[list[Part | None]]:
     return [[part for part, t in zip(parts, thread, strict=True) if t == own] for own in np.unique(thread)]
 
 
-def _explain(search: Search, block: Block, balance: Array, imbalance: Array, rows: Array) -> bool:
-    """Find the least that buses would have to spill or be given. False if no such help is enough."""
-    program, count = block.program, int(balance.sum())
+def _explained(failure: Unsolved, search: Search, block: Block, bounds: Bounds, balance: Array) -> Failure:
+    """Find the least that buses would have to spill or be given, and the limits that make it so.
+
+    That problem is nearly always feasible, so it also settles what a solver that ended with "unknown" could not.
+    """
+    unexplained = Failure(failure.condition, failure.reason)
+    if failure.condition not in MAYBE_INFEASIBLE:
+        return unexplained
+    program, size = block.program, len(block.program.cost)
+    buses = np.flatnonzero(balance[bounds.rows[block.rows]])
     opened = replace(program, hi=np.where(block.last_resort, np.inf, program.hi))
-    helpers = picker(np.tile(np.flatnonzero(balance), 2), len(balance), np.repeat([-1.0, 1.0], count)).T
-    elastic = opened.with_columns(helpers, *np.zeros((3, 2 * count)))
+    spill_and_supply = picker(np.tile(buses, 2), len(block.rows), np.repeat([-1.0, 1.0], len(buses))).T
+    elastic = opened.with_columns(spill_and_supply, *np.zeros((3, 2 * len(buses))))
     try:
-        point: Point = search.least(elastic, block.curves, np.arange(len(elastic.cost)) >= len(program.cost))
-    except Unsolved:
-        return False
-    imbalance[rows[balance]] = np.subtract(*(point.x * point.in_use())[len(program.cost) :].reshape(2, count))
-    return bool((np.abs(imbalance) > 1e-6).any())
+        point: Point = search.least(elastic, block.curves, np.arange(len(elastic.cost)) >= size)
+    except Unsolved as second:
+        return Failure(second.condition, second.reason) if second.condition in INFEASIBLE else unexplained
+    imbalance = np.zeros(len(balance))
+    imbalance[bounds.rows[block.rows[buses]]] = np.subtract(*(point.x * point.in_use())[size:].reshape(2, -1))
+    if not (np.abs(imbalance) > 1e-6).any():
+        return unexplained
+
+    x, reduced_costs = np.zeros((2, len(bounds.program.cost)))
+    duals = np.zeros(len(bounds.rows))
+    x[block.columns], duals[block.rows] = point.x[:size], point.duals[: len(block.rows)]
+    reduced_costs[block.columns] = point.limit_duals[:size]
+    binding = np.abs(bounds.duals(duals, x, reduced_costs, search.solver.accuracy.interior)) > 1e-4
+    return Failure("infeasible", "", imbalance, binding)
 
 
 def _assemble(bounds: Bounds, answers: list[tuple[Block, Answer]], runs: int, accuracy: Accuracy) -> Solution:

@@ -119,9 +119,17 @@ class Highs:
             if isinstance(start, Basis):
                 _set_basis(highs, start)
             elif start is not None:
+                self._start_threads()
                 highs.crossover(_complementary(program, start.x, start.duals))
             highs.run()
         return highs
+
+    def _start_threads(self) -> None:
+        """Before version 1.16.1, crossover crashes in a thread in which HiGHS has not yet run."""
+        idle = highspy.Highs()
+        idle.setOptionValue("output_flag", False)
+        idle.setOptionValue("threads", self.options.get("threads", 0))
+        idle.run()
 
     def _load(self, highs: highspy.Highs, program: Program, limit: float) -> None:
         p, matrix = program, program.matrix

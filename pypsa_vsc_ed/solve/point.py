@@ -67,6 +67,12 @@ class Point:
         return self.duals[len(self.program.row_lo) :][: len(self.curves)]
 
     @property
+    def limit_duals(self) -> Array:
+        """Per column: the dual of its bound, once the curves' rows have taken their part."""
+        tied = np.r_[self.curves.x, self.curves.scale[self.curves.scaled]]
+        return self.reduced_costs - np.bincount(tied, self.duals[len(self.program.row_lo) :], len(self.x))
+
+    @property
     def loss_error(self) -> float:
         """The gap between the modelled losses and their quadratic curves, as a share, in the worst group."""
         true = self.s * self.curves.quadratic(self.u)

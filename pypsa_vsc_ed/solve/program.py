@@ -91,10 +91,10 @@ class Run:
 class Bounds:
     """Turns rows with one variable, which is how PyPSA writes limits, into bounds, and their duals back."""
 
-    def __init__(self, program: Program, spare: Array) -> None:
-        """Rows on the ``spare`` columns stay rows."""
+    def __init__(self, program: Program, spare: Array, kept: Array) -> None:
+        """Rows on the ``spare`` columns stay rows, as do those marked as ``kept``."""
         matrix = program.matrix.tocsr()
-        single = np.flatnonzero(np.diff(matrix.indptr) == 1)
+        single = np.flatnonzero((np.diff(matrix.indptr) == 1) & ~kept)
         single = single[~np.isin(matrix.indices[matrix.indptr[single]], spare)]
         column, factor = matrix.indices[matrix.indptr[single]], matrix.data[matrix.indptr[single]]
         low, high = np.sort([program.row_lo[single] / factor, program.row_hi[single] / factor], axis=0)

@@ -27,6 +27,8 @@ SAME_COST = 1e-6
 EXACT_SECONDS = 300
 """How long HiGHS may spend on one run with binaries for the repair."""
 INFEASIBLE = ("infeasible", "infeasible_or_unbounded")
+MAYBE_INFEASIBLE = (*INFEASIBLE, "unknown")
+"""A solver that runs into numerical trouble on an infeasible program ends with "unknown"."""
 
 
 class Solver(Protocol):
@@ -69,7 +71,7 @@ class Search:
         try:
             point = self.with_integers(block.program, block.curves)
         except Unsolved as failure:
-            if failure.condition not in INFEASIBLE:
+            if failure.condition not in MAYBE_INFEASIBLE:
                 raise
             point = self._last_resort(block)
         return Answer(point, self._condition, self._premium(point))
@@ -82,7 +84,8 @@ class Search:
             if better is problem:
                 return problem, point
             problem = better
-        raise _unsettled()
+            self._pins_tried |= bool(problem.curves.pinned.any())
+        raise _unsettled(problem.curves.count != point.curves.count, problem.curves)
 
     def run(self, problem: Problem, start: Basis | NearOptimum | None = None) -> Point:
         """One run of the solver: from ``start``, else from the last basis, else from a like block's first."""
@@ -121,7 +124,7 @@ class Search:
                 if estimate is not None:
                     return self._priced(*self._around(estimate, program, curves, physical), physical)
             except Unsolved as failure:
-                if failure.condition not in (*INFEASIBLE, "unknown"):  # which the trust regions may be to blame for
+                if failure.condition not in MAYBE_INFEASIBLE:  # which the trust regions may be to blame for
                     raise
         # With a basis to start from, one more run for the prices is cheaper than finding out that ties need it.
         tie_break = physical and self.solver.warm and curves.is_loss.any()
@@ -158,7 +161,8 @@ class Search:
             if true.cost >= point.cost - SAME_COST * (1 + abs(point.cost)):
                 return replace(point, duals=true.duals, tie_break=0.0)  # both are optimal, so the duals fit either
             problem, start, self._last = replace(problem, tie_break=problem.tie_break / 4), None, point
-        raise _unsettled()
+        self._pins_tried = True  # so that integers get their turn
+        raise _unsettled(problem.curves.is_loss, problem.curves)
 
     def physical(self, program: Program, curves: Curves) -> Point:
         """`linear`, with integers as the fallback of a repair that pins cannot make."""
@@ -171,7 +175,7 @@ class Search:
             if failure.condition == "unbounded" and curves.is_loss.any() and not curves.pinned.any():
                 # Unrated branches can burn without end, so start with no room to burn at all.
                 return self.physical(program, replace(curves, pin=np.where(curves.is_loss, 0.0, np.nan)))
-            if not (failure.condition == "other" or (failure.condition in INFEASIBLE and self._pins_tried)):
+            if not (failure.condition in ("other", *INFEASIBLE) and self._pins_tried):
                 raise
         return self._exact(program, curves)
 
@@ -273,8 +277,9 @@ def _refined(problem: Problem, point: Point, refinements: list[Refinement]) -> P
     return problem
 
 
-def _unsettled() -> Unsolved:
-    return Unsolved("other", f"losses or costs had not settled on their curves after {ROUNDS} rounds")
+def _unsettled(changing: Array, curves: Curves) -> Unsolved:
+    what = "quadratic costs" if (changing & ~curves.is_loss).any() else "losses"
+    return Unsolved("other", f"the {what} had not settled on their curves after {ROUNDS} rounds. Raise tolerance")
 
 
 def _flat(which: Array) -> tuple[Array, Array]:

@@ -1,0 +1,29 @@
+"""What importing the package adds to PyPSA and linopy. `internals` has the wrappers, and this says what they call."""
+
+import pandas as pd
+import pypsa
+
+from . import internals
+from .accessor import VscAccessor
+from .hook import concerns_us
+from .network import checks, component, expansion, stock_flow
+from .results import messages, record
+
+
+def install() -> None:
+    internals.install_component(
+        component.ATTRIBUTES, component.SERIES, component.add_converters, component.remove_converters
+    )
+    internals.install_accessor(VscAccessor)
+    internals.install_impedance_check(concerns_us)
+    internals.install_balance_check(concerns_us, checks.stranded_loads)
+    internals.install_sparse_cycles(concerns_us)
+    internals.install_expression_check(messages.warn_of_balance_expression)
+    internals.install_solve(record.forget, record.preserved)
+    internals.install_iterative_expansion(expansion.warn_if_only_x_was_scaled)
+    internals.install_power_flow(_before_power_flow, stock_flow.charge_losses)
+
+
+def _before_power_flow(n: pypsa.Network, snapshots: pd.Index) -> None:
+    stock_flow.warn_of_limits(n, snapshots)
+    record.note_power_flow(n)

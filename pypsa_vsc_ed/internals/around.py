@@ -1,0 +1,84 @@
+"""Wrappers of what PyPSA does before and after a solve, where a converter or a DC line would make it mislead."""
+
+import pkgutil
+from collections.abc import Callable
+from contextvars import ContextVar
+from types import SimpleNamespace
+from typing import Any
+
+import pandas as pd
+import pypsa
+from pypsa.common import as_index
+
+from .wrapping import wrap
+
+Check = Callable[[pypsa.Network], Any]
+Step = Callable[[pypsa.Network, pd.Index], None]
+
+_pending: ContextVar[list[Callable[[], None]] | None] = ContextVar("pending", default=None)
+
+
+def install_power_flow(before: Step, after_links: Step) -> None:
+    """Call ``before`` a power flow of PyPSA's, and ``after_links`` once it has set the Links' powers."""
+    module = pkgutil.resolve_name("pypsa.network.power_flow")
+
+    def run(original: Any, n: pypsa.Network, snapshots: Any, *args: Any, **kwargs: Any) -> Any:
+        sns = as_index(n, snapshots, "snapshots")
+        before(n, sns)
+        token = _pending.set([lambda: after_links(n, sns)])
+        try:
+            return original(n, snapshots, *args, **kwargs)
+        finally:
+            _pending.reset(token)
+
+    def run_sub_network(original: Any, *args: Any, **kwargs: Any) -> Any:
+        """The Links are set just before the first sub-network is solved."""
+        if pending := _pending.get():
+            pending.pop()()
+        return original(*args, **kwargs)
+
+    wrap(module, "_network_prepare_and_run_pf", run)
+    wrap(module, "sub_network_pf_singlebus", run_sub_network)
+    wrap(module.SubNetworkPowerFlowMixin, "lpf", run_sub_network)
+    wrap(module.SubNetworkPowerFlowMixin, "pf", run_sub_network)
+
+
+def install_impedance_check(is_ours: Check) -> None:
+    """Keep PyPSA from warning that a DC line has no reactance. It needs none."""
+
+    def check(original: Any, n: pypsa.Network, component: Any, strict: bool = False) -> None:
+        if component.name == "Line" and not strict and is_ours(n):
+            lines, carrier = component.static, n.c.buses.static.carrier.groupby(level=-1).first()
+            on_dc = lines.bus0.map(carrier) == "DC"
+            component = SimpleNamespace(name="Line", list_name="lines", static=lines.assign(x=lines.x.mask(on_dc, 1)))
+        original(n, component, strict)
+
+    wrap(pkgutil.resolve_name("pypsa.consistency"), "check_for_zero_impedances", check)
+
+
+def install_balance_check(is_ours: Check, explain: Callable[[pypsa.Network, pd.Index], Exception]) -> None:
+    """Let us ``explain`` PyPSA's error about a nodal balance with a load and nothing to meet it."""
+
+    def define(original: Any, n: pypsa.Network, *args: Any, **kwargs: Any) -> None:
+        try:
+            original(n, *args, **kwargs)
+        except ValueError as error:
+            explained = explain(n, n.optimize._window.network_index)
+            if explained.args and is_ours(n):
+                raise explained from error
+            for line in explained.args:
+                error.add_note(line)
+            raise
+
+    wrap(pkgutil.resolve_name("pypsa.optimization.optimize"), "define_nodal_balance_constraints", define)
+
+
+def install_expression_check(warn: Check) -> None:
+    """Let us ``warn`` when the expression of an energy balance is built."""
+
+    def energy_balance(original: Any, accessor: Any, *args: Any, **kwargs: Any) -> Any:
+        warn(accessor._n)
+        return original(accessor, *args, **kwargs)
+
+    owner = pkgutil.resolve_name("pypsa.optimization.expressions:StatisticExpressionsAccessor")
+    wrap(owner, "energy_balance", energy_balance)

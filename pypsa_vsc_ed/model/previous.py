@@ -1,0 +1,62 @@
+"""Breakpoints for a dispatch that is fixed where an earlier solve left it.
+
+A fixed dispatch leaves no room in the balances: it is feasible only with the very losses that it was found with.
+So where the stored results have been made set-points, each curve gets the segment that they were on.
+"""
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.breakpoints import through
+from ..core.curves import Curves
+from ..network.checks import DISPATCHED
+from ..network.reading import FLOWS
+from ..network.stage import Stage
+from .linear import Sheet
+
+
+def keep_stored_points(curves: Curves, sheets: list[Sheet], stages: list[Stage], tolerance: float) -> Curves:
+    """Make the adaptive curves pass through their stored values, in the snapshots whose dispatch is fixed."""
+    if not len(curves) or "unserved" not in stages[0].view.n.c.buses.dynamic:
+        return curves
+    stored = np.full(max(curves.x.max(), curves.y.max(), curves.scale.max()) + 2, np.nan)
+    for sheet, stage in zip(sheets, stages, strict=True):
+        fixed = _fixed_snapshots(stage)
+        for labels, values in _stored_values(sheet) if fixed.any() else []:
+            wanted = (labels >= 0) & (labels < len(stored) - 1) & fixed[:, None]
+            stored[labels[wanted]] = np.broadcast_to(values, labels.shape)[wanted]
+    s = np.where(curves.scaled, stored[curves.scale], 1.0)
+    s[s < 1e-6] = np.nan
+    return through(curves, stored[curves.x] / s, stored[curves.y] / s, tolerance)
+
+
+def _fixed_snapshots(stage: Stage) -> Array:
+    """Where a set-point that the dispatch did not have equals its result, or schedules leave a grid no freedom."""
+    view, grid, island = stage.view, stage.grid, stage.topology.island
+    fed = island[grid.buses.get_indexer(view.static("Generator").bus)]
+    steered = ~grid.is_branch & (grid.mode != "P")
+    has_freedom = np.isin(island, np.r_[fed, island[grid.bus0[steered]], island[grid.bus1[steered]]])
+    telling = steered | (~grid.is_branch & ~(has_freedom[grid.bus0] & has_freedom[grid.bus1]))
+    set_points = np.hstack([view.series("Generator", "p_set"), view.series("Link", "p_set", grid.names[telling])])
+    results = np.hstack([view.series("Generator", "p"), view.series("Link", "p0", grid.names[telling])])
+    solved = ~np.isnan(view.series("Bus", "unserved")).all(axis=1)
+    return solved & np.isclose(set_points, results, rtol=0, atol=1e-6).any(axis=1)
+
+
+def _stored_values(sheet: Sheet) -> list[tuple[Array, Array]]:
+    """The labels of the curves' variables, each with the values that the network has stored for them."""
+    view, found = sheet.view, []
+
+    def add(c: str, variable: str, values: Array) -> None:
+        found.append((sheet.variables(f"{c}-{variable}", view.static(c).index), values))
+
+    for c, attr in DISPATCHED.items():
+        add(c, attr, view.series(c, attr))
+        add(c, "quadratic_cost", view.series(c, "quadratic_cost"))
+    for c, attr in FLOWS.items():
+        p0, p1 = view.series(c, "p0"), view.series(c, "p1")
+        add(c, attr, p0 if c == "Link" else (p0 - p1) / 2)
+        add(c, "loss", view.series(c, "loss"))
+        add(c, f"{attr}_nom", view.series(c, f"{attr}_nom_opt"))
+    add("Link", "status", view.series("Link", "status"))
+    return found

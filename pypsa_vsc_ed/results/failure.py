@@ -1,0 +1,94 @@
+"""Why a solve gave no results, in the study's own terms."""
+
+import re
+
+import linopy
+import numpy as np
+import pypsa
+
+from .. import internals
+from ..core.arrays import Array
+from ..errors import listing
+from ..model.build import Layout, Statement
+from ..network.view import View
+from ..solve.engine import Failure
+from ..solve.search import INFEASIBLE
+from .messages import when
+
+MOST_BUSES = 10
+
+LIMITS = {
+    r"(Line|Transformer)-v_ang.*": "the angle limit (v_ang_max) of {}",
+    r"(Line|Transformer|Link)-(?:fix|ext|com.*)-[sp]-(?:lower|upper).*": "the rating of {}",
+    r"(Line|Transformer|Link|Generator|StorageUnit|Store)-ext-\w_nom-upper": "the largest capacity of {}",
+    r"(Link|Generator|StorageUnit|Store)-p_set": "the p_set of {}",
+    r"(Generator|StorageUnit|Store)-(?:fix|ext|com.*)-\w+-lower.*": "the lower limit of {}",
+    r"(Generator|StorageUnit|Store)-(?:fix|ext|com.*)-\w+-upper.*": "the upper limit of {}",
+    r"(Generator|Link)-p-ramp_limit.*": "the ramp limit of {}",
+    rf"{internals.PREFIX}voltage_(?:lower|upper).*": "the voltage limit of bus",
+    rf"{internals.PREFIX}set_point.*": "the set-point of converter",
+}
+"""Constraints by name, and what a user calls them."""
+EQUATIONS = rf"{internals.PREFIX}.*|.*nodal_balance|.*energy_balance|{internals.CYCLES}"
+"""Constraints that always hold with equality, so that naming them would tell nothing."""
+
+
+def explain_failure(n: pypsa.Network, statement: Statement, failure: Failure) -> str:
+    """Why there is no solution, and where."""
+    if failure.condition not in INFEASIBLE:
+        return f"No results are stored: {failure.reason or f'the solver ended with {failure.condition}'}."
+    if failure.imbalance is None or failure.binding is None:
+        controlled = {name: None for part in statement.layouts for name in part.grid.names[part.grid.is_controlled]}
+        suspects = f"the set-points of {listing(controlled)} against ratings and voltage limits, and " * bool(
+            controlled
+        )
+        return f"The study is infeasible, whatever is fed in at any bus. Check {suspects}the other constraints."
+    lines = [
+        line
+        for layout in statement.layouts
+        for line in _imbalances(layout.view(n), layout, failure.imbalance[layout.balance])
+    ]
+    if len(lines) > MOST_BUSES:
+        lines[MOST_BUSES:] = [f"And {len(lines) - MOST_BUSES} more like these."]
+    limits = _limits(n.model, np.flatnonzero(failure.binding))
+    if limits:
+        lines.append(f"These limits bind: {'; '.join(limits)}.")
+    return "\n- ".join(["The study is infeasible:", *lines])
+
+
+def _imbalances(view: View, layout: Layout, imbalance: Array) -> list[str]:
+    """A line for each bus that is short or has too much, the worst first."""
+    grid, topology, lines = layout.grid, layout.topology, []
+    for sign in (-1, 1):
+        worst = (sign * imbalance).max(axis=0)
+        for bus in np.argsort(-worst, kind="stable")[: (worst > 1e-6).sum()]:
+            inside = topology.zone == topology.zone[bus]
+            zone, name, power = topology.zones[topology.zone[bus]], grid.buses[bus], f"up to {worst[bus]:.6g} MW"
+            fault = f"In '{zone}', bus '{name}' is short by {power}"
+            if sign > 0:
+                fault = f"'{zone}' cannot absorb {power} at bus '{name}'"
+            scheduled = grid.names[(grid.mode == "P") & (inside[grid.bus0] | inside[grid.bus1])]
+            advice = f" Check the schedules of converters {listing(scheduled)}." * bool(len(scheduled))
+            lines.append(f"{fault} in {when(view, sign * imbalance[:, bus] > 1e-6)}.{advice}")
+    return lines
+
+
+def _limits(m: linopy.Model, labels: Array) -> list[str]:
+    """The constraints with these labels, in words and in the order of `LIMITS`."""
+    found: dict[tuple[int, str], dict[str, None]] = {}
+    for name, constraint in m.constraints.items():
+        start, end = constraint.range
+        own = labels[(labels >= start) & (labels < end)] - start
+        if not len(own):
+            continue
+        matches = [(k, re.fullmatch(pattern, name)) for k, pattern in enumerate(LIMITS)]
+        rank, match = next(((k, match) for k, match in matches if match), (len(LIMITS), None))
+        if match:
+            dims = constraint.labels.dims
+            dim = "name" if "name" in dims else dims[-1]
+            position = np.unravel_index(own, constraint.labels.shape)[dims.index(dim)]
+            words = list(LIMITS.values())[rank].format(*match.groups())
+            found.setdefault((rank, words), {}).update(dict.fromkeys(constraint.labels.indexes[dim][position]))
+        elif not re.fullmatch(EQUATIONS, name):
+            found.setdefault((rank, "the constraint"), {})[name] = None
+    return [f"{words} {listing(names)}" for (_, words), names in sorted(found.items())]
