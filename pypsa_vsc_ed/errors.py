@@ -3,6 +3,9 @@
 from collections.abc import Iterable
 from typing import Any
 
+MOST_PROBLEMS = 40
+"""How many problems an error prints."""
+
 
 class InputError(ValueError):
     """Bad input. ``problems`` holds one line for each problem found."""
@@ -14,7 +17,9 @@ class InputError(ValueError):
     def __str__(self) -> str:
         if len(self.problems) == 1:
             return self.problems[0]
-        return "\n- ".join([f"{len(self.problems)} problems found:", *self.problems])
+        shown, rest = self.problems[:MOST_PROBLEMS], self.problems[MOST_PROBLEMS:]
+        more = [f"and {len(rest)} more, which the error's attribute 'problems' holds."] if rest else []
+        return "\n- ".join([f"{len(self.problems)} problems found:", *shown, *more])
 
 
 class NoResultsError(ValueError):
@@ -33,9 +38,16 @@ class DispatchError(RuntimeError):
         return "\n- ".join(["These windows failed; the finished ones are kept:", *lines])
 
 
+def excerpt(value: Any, limit: int = 60) -> str:
+    """The start of a piece of input, fit to be printed in a message."""
+    whole = str(value)
+    shown = "".join(character if character.isprintable() else " " for character in whole[:limit])
+    return shown + "..." if len(whole) > limit else shown
+
+
 def listing(names: Iterable[Any], limit: int = 10) -> str:
     """Quote names for a message, cutting a long list short."""
-    quoted = [f"'{name}'" for name in names]
+    quoted = [f"'{excerpt(name, 100)}'" for name in names]
     more = f" and {len(quoted) - limit} more" if len(quoted) > limit else ""
     return ", ".join(quoted[:limit]) + more
 
