@@ -8,10 +8,13 @@ import pandas as pd
 import pypsa
 import pytest
 from networks import scigrid, solve
+from scipy.optimize import brentq
 
 from pypsa_vsc_ed import InputError, read_matacdc
 
 CASE = (Path(__file__).parents[1] / "examples" / "data" / "three_terminal.m").read_text()
+# What converter 2 of that case delivers to the AC grid when it takes its Pdcset of 100 MW from the DC grid.
+DELIVERED = brentq(lambda p: p + 1.2 + 1.5 / (3**0.5 * 400) * p + (4 / (3 * 400**2) + 0.003 / 100) * p**2 - 100, 0, 100)
 
 
 @pytest.fixture
@@ -48,7 +51,7 @@ def test_controls_and_piecewise_costs(read):
     assert n.vsc.converters.control_mode.to_list() == ["E", "droop", "P"]
     p0, voltage, p = n.links_t.p0.iloc[0], n.buses_t.v_mag_pu.iloc[0], n.generators_t.p.iloc[0]
     assert (voltage["dc 1"], p0["conv 3"]) == pytest.approx((1.01, 200))
-    assert p0["conv 2"] == pytest.approx(-100 - 100 / 0.005 * (voltage["dc 2"] - 1))
+    assert p0["conv 2"] == pytest.approx(-DELIVERED - (voltage["dc 2"] - 1) / 5e-5)
     stepped = np.interp(p["gen 2"], [0, 300, 500], [500, 12500, 24500])
     assert n.vsc.costs().production.sum() == pytest.approx(150 + 22 * p["gen 1"] + 0.01 * p["gen 1"] ** 2 + stepped)
     assert n.vsc.audit().ok
@@ -58,7 +61,7 @@ def test_controls_and_piecewise_costs(read):
 def test_a_loop_of_dc_branches_without_resistance(read, formulation):
     n = solve(read(re.sub(r"0\.00[468](  \d+  1;)", r"0\1", CASE), controls=True), formulation=formulation)
     assert n.buses_t.v_mag_pu.iloc[0].to_list() == pytest.approx([1.01] * 3)
-    assert n.links_t.p0["conv 2"].iloc[0] == pytest.approx(-300)
+    assert n.links_t.p0["conv 2"].iloc[0] == pytest.approx(-DELIVERED - 0.01 / 5e-5)
     assert n.vsc.audit().ok
 
 

@@ -49,7 +49,7 @@ mpc.busdc = [
 %column_names% busdc_i busac_i type_dc P_g rtf xtf transformer rc xc reactor basekVac status LossA LossB LossCrec LossCinv droop Pdcset Vdcset Pacmax Pacmin
 mpc.convdc = [
     1  2  2     0  0.001  0.03  1  0.002  0.05  0  400  1  1.2  1.5  3  4      0    0  1.01  300  -300;
-    2  4  3     0  0.001  0.03  1  0.002  0.05  1  400  1  1.2  1.5  3  4  0.005  100  1.00  400  -400;
+    2  4  3     0  0.001  0.03  1  0.002  0.05  1  400  1  1.2  1.5  3  4  5e-05  100  1.00  400  -400;
     3  5  1  -200  0.001  0.03  1  0.002  0.05  0  220  1  0.9  1.0  2  3      0    0  1.00  250     0;
 ];
 
