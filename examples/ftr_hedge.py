@@ -22,15 +22,16 @@ n.optimize(extra_functionality=vsc_ed)
 
 contracts = pd.DataFrame(
     [
-        ("19", "7", 25, 9.0, "obligation", None, None),
-        ("16", "6", 10, None, "option", "2030-06-01 08:00", "2030-06-01 19:00"),
+        ("19", "7", 25, 9.0, "obligation", "24H"),
+        ("16", "6", 10, None, "option", "Peak"),
     ],
     index=["supply", "peak hedge"],
-    columns=["source", "sink", "p", "price", "kind", "start", "end"],
+    columns=["source", "sink", "p", "price", "kind", "hours"],
 )
-hourly = n.vsc.settle(contracts, per_snapshot=True).xs("supply", level="contract") / 25
+hours = {"Peak": (n.snapshots.hour >= 8) & (n.snapshots.hour < 20)}
+hourly = n.vsc.settle(contracts, hours=hours, per_snapshot=True).xs("supply", level="contract") / 25
 print("What the load at bus 7 pays per MWh")
 print(hourly[["load_pays_iso", "load_total"]].set_axis(["spot", "hedged"], axis=1).iloc[::3].round(2), "\n")
-print(n.vsc.settle(contracts).round(2).T, "\n")
-print(n.vsc.feasibility(contracts), "\n")
-print(n.vsc.account(contracts).round(2).to_string())
+print(n.vsc.settle(contracts, hours=hours).round(2).T, "\n")
+print(n.vsc.feasibility(contracts, hours=hours), "\n")
+print(n.vsc.account(contracts, hours=hours).round(2).to_string())

@@ -11,6 +11,7 @@ from .files.contracts import Contracts
 from .hook import vsc_ed
 from .market import components, feasibility, prices, settle
 from .market.prices import Groups
+from .market.timetables import Hours
 from .network import component
 from .plot import Plots
 from .results import audit, summary, tables
@@ -130,6 +131,7 @@ class VscAccessor:
         weights: Weights = "load",
         per_snapshot: bool = False,
         pro_rata: bool = False,
+        hours: Hours = None,
     ) -> pd.DataFrame:
         """The paper's columns A to G for each contract, summed over the weighted snapshots.
 
@@ -137,7 +139,8 @@ class VscAccessor:
         ----------
         contracts
             A DataFrame, or the path of a CSV or Excel file, with the columns ``source``, ``sink``, ``p`` and
-            optionally ``price``, ``kind``, ``start`` and ``end``. Without a price it is a bare FTR.
+            optionally ``price``, ``kind``, ``side``, ``start``, ``end``, ``hours`` and ``period``. Without a
+            price it is a bare FTR.
         ftr_on
             Whether FTRs pay the whole LMP difference or that of the congestion component.
         reference
@@ -151,8 +154,10 @@ class VscAccessor:
             Give a row for each snapshot and contract.
         pro_rata
             Cut positive FTR payments to the funds. Negative ones are charged in full.
+        hours
+            A boolean by snapshot for each time-of-use class in the column ``hours``: ``{"OnPeak": mask}``.
         """
-        terms = settle.Terms(ftr_on, reference, quantities, groups, weights, pro_rata)
+        terms = settle.Terms(ftr_on, reference, quantities, groups, weights, pro_rata, hours)
         return settle.settle(self._n, contracts, terms, per_snapshot)
 
     def account(self, contracts: Contracts | None = None, **terms: Any) -> pd.Series:
@@ -169,9 +174,10 @@ class VscAccessor:
         quantities: pd.DataFrame | None = None,
         groups: Groups = None,
         weights: Weights = "load",
+        hours: Hours = None,
     ) -> feasibility.Feasibility:
         """Test whether the FTRs could all flow at once. The result has ``ok``, ``scale`` and ``overloads``."""
-        return feasibility.feasibility(self._n, contracts, quantities, groups, weights)
+        return feasibility.feasibility(self._n, contracts, quantities, groups, weights, hours)
 
     def dispatch(
         self,

@@ -1,6 +1,5 @@
 """Plots. Each draws on the axes that it is given, or on new ones, and returns them."""
 
-from dataclasses import replace
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -232,8 +231,7 @@ class Plots:
         **terms: Any,
     ) -> Axes:
         """FTR payments beside the funds that are to cover them. ``terms`` are those of ``n.vsc.settle``."""
-        account = settle.account(self._n, contracts, settle.Terms(**terms))
-        owed = settle.settle(self._n, contracts, replace(settle.Terms(**terms), pro_rata=False), False).ftr_payment
+        account, owed = settle.funding(self._n, contracts, settle.Terms(**terms))
         for level, chosen in (("scenario", scenario), ("period", period)):
             if level in account.index.names:
                 chosen = account.index.unique(level)[0] if chosen is None else chosen

@@ -96,7 +96,7 @@ def test_excel(n, tmp_path):
         ("source,sink,p\n\n7,Lodź,1", "row 3: sink 'Lodź'.*nearest name is 'Łódź'"),
         ("source,sink,p,kind\n7,007,1,swap", "neither obligation nor option"),
         ("source,sink,p,prise\n7,007,1,3", "'prise' would be ignored"),
-        ("source,sink,p,start date\n7,007,1,2030-01-01", "'start date' would be ignored"),
+        ("source,sink,p,starts on\n7,007,1,2030-01-01", "'starts on' would be ignored"),
         ("source,sink,p,P\n7,007,1,3", "two columns 'p'"),
         ("source,sink,p (kW)\n7,007,1", "'p' is missing"),
         ("from,to,p\n7,007,1", "no row has the headers"),

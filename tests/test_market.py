@@ -332,6 +332,80 @@ def test_pro_rata_charges_negative_allocations_in_full():
     assert account[items].to_list() == pytest.approx([3200, 7200, 3200, 0.5, 3200, 0], abs=1e-6)
 
 
+def test_sides_and_hours_by_arithmetic(caplog):
+    n = with_prices(a=[10, 20, 30], b=[15, 12, 33])  # b less a is 5, -8, 3
+    rows = {
+        "sold": (2, 25, "obligation", "sell", None),
+        "written": (2, None, "option", "SELL", "24h"),
+        "peak": (1, None, None, "buy", "on peak"),
+        "hourly": (None, None, "option", "sell", "ON_PEAK"),
+        "never": (1, None, None, None, "Night"),
+    }
+    contracts = pd.DataFrame(rows.values(), list(rows), ["p", "price", "kind", "side", "hours"])
+    contracts = contracts.assign(source="a", sink="b")
+    quantities = pd.DataFrame({"hourly": [7, 1, 10]}, n.snapshots)
+    peak = pd.Series([False, True, True], n.snapshots)
+    for mask in (peak, peak[::-1], peak.to_numpy(), [0, 1, 1]):
+        settled = n.vsc.settle(contracts, quantities=quantities, hours={"OnPeak": mask, "Night": [False] * 3})
+        assert settled.loc["sold"].to_list() == pytest.approx([-342, -340, -10, -2, -350, -350, -342])
+        assert settled.ftr_payment[1:].to_list() == pytest.approx([-34, -4, -120, 0])
+    assert "'never' run in none" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("hours", "message"),
+    [
+        (None, "classes 'Peak' are not defined"),
+        ([True] * 3, "hours must map"),
+        ({"Peak": [True, False]}, "each of the 3 snapshots"),
+        ({"Peak": [7, 8, 9]}, "True or False"),
+        ({"Peak": ["no"] * 3}, "True or False"),
+        ({"Peak": [True, pd.NA, None]}, "True or False"),
+        ({"Peak": pd.Series([True] * 3)}, "True or False"),
+        ({"Peak": [True] * 3, "PEAK": [False] * 3}, "defined twice"),
+        ({"Peak": [True] * 3, "24H": [False] * 3}, "every snapshot"),
+    ],
+)
+def test_bad_hours_are_refused(hours, message):
+    contracts = rights(("a", "b", 1, "option")).assign(hours="Peak")
+    with pytest.raises(InputError, match=message):
+        with_prices(a=[1, 1, 1], b=[2, 2, 2]).vsc.settle(contracts, hours=hours)
+
+
+def test_hours_in_investment_periods():
+    n = empty(2)
+    steps = n.snapshots
+    n.investment_periods = [2030, 2040]
+    n.add("Bus", ["a", "b"])
+    n.buses_t.marginal_price = pd.DataFrame({"a": 0.0, "b": [1.0, 2, 4, 8]}, n.snapshots)
+    contracts = rights(("a", "b", 1, None)).assign(hours="Peak")
+    for mask, paid in ((pd.Series([False, True], steps), [2, 8]), ([True, False, False, True], [1, 8])):
+        assert n.vsc.settle(contracts, hours={"Peak": mask}).ftr_payment.to_list() == paid
+
+
+def test_feasibility_follows_sides_and_hours():
+    n = two_buses(s_nom=100, snapshots=2)
+    hours = {"Day": [True, False], "Night": [False, True]}
+
+    def scale(*rows):
+        contracts = pd.DataFrame(rows, columns=["p", "kind", "side", "hours"]).assign(source="a", sink="b")
+        return n.vsc.feasibility(contracts, hours=hours).scale
+
+    assert scale((80, "obl", "buy", "Day"), (50, "obl", "buy", "Night")) == pytest.approx(100 / 80)
+    assert scale((200, "obl", "buy", ""), (150, "obl", "sell", "")) == pytest.approx(2)
+    assert scale((200, "obl", "buy", ""), (150, "obl", "sell", "Day")) == pytest.approx(0.5)
+    assert scale((200, "opt", "buy", ""), (150, "opt", "sell", "")) == pytest.approx(2)
+    assert scale((50, "obl", "buy", ""), (400, "opt", "sell", "")) == pytest.approx(2)
+
+
+def test_the_account_follows_sides_and_hours():
+    n = solve(corridor())  # the rent is 160 MW times 20
+    contracts = rights(*[("a", "b", p, None) for p in (200, 40, 1000)])
+    contracts = contracts.assign(side=["buy", "sell", "buy"], hours=["Day", "", "Night"])
+    account = n.vsc.account(contracts, hours={"Day": [True], "Night": [False]})
+    assert account[["ftr_obligations", "funding_ratio"]].to_list() == pytest.approx([3200, 1])
+
+
 def test_numbered_snapshots_and_no_contracts():
     n = empty()
     n.set_snapshots(range(1, 4))

@@ -68,6 +68,14 @@ def test_the_loss_curve_has_the_papers_segments(case2):
         case2.vsc.plot.loss_curve("VSC9")
 
 
+def test_ftr_funding_follows_sides_and_hours(case2, caplog):
+    contracts = cases.contracts().assign(side="sell", hours=["Night", "Day", "Day", "", ""], desk="north")
+    ax = case2.vsc.plot.ftr_funding(contracts, hours={"Day": [True], "Night": [False]})
+    bars = {label.get_text(): bar.get_width() for label, bar in zip(ax.get_yticklabels(), ax.patches, strict=True)}
+    assert (bars["FTR BC1"], bars["FTR BC3"]) == pytest.approx((0, -60 * (7.8895 - 8.55)), abs=0.01)
+    assert caplog.text.count("'desk'") == 1
+
+
 def test_ftr_funding_has_the_account(case2):
     ax = case2.vsc.plot.ftr_funding(cases.contracts())
     bars = {label.get_text(): bar.get_width() for label, bar in zip(ax.get_yticklabels(), ax.patches, strict=True)}

@@ -38,14 +38,21 @@ class Portfolio:
     profile: Array
     """A row of ``hourly`` that stands in for ``p``, or -1."""
     hourly: Array
+    sign: Array
+    """1 for a purchase and -1 for a sale."""
+    timetable: Array
+    """The row of ``timetables`` that has the contract's hours."""
+    timetables: Array
+    """Booleans by timetable and snapshot."""
 
     def quantities(self, part: slice, snapshots: slice = slice(None)) -> Array:
-        """MW by contract and snapshot."""
+        """MW by contract and snapshot. Those of a sale have their sign turned."""
         clock, profile = self.clock[snapshots], self.profile[part]
         running = (self.start[part, None] <= clock) & (clock <= self.end[part, None])
+        running &= self.timetables[:, snapshots][self.timetable[part]]
         power = running * self.p[part, None]
         power[profile >= 0] = running[profile >= 0] * self.hourly[:, snapshots][profile[profile >= 0]]
-        return power
+        return power * self.sign[part, None]
 
 
 def _payments(portfolio: Portfolio, hours: Array, lmp: Array, basis: Array) -> Iterator[list[Array]]:

@@ -1,4 +1,4 @@
-"""Numbers and dates as people type them. What could mean two things is an error, unless the table settles it."""
+"""Words, numbers and dates as people type them. What could mean two things is an error, unless the table settles it."""
 
 import datetime as dt
 import re
@@ -10,8 +10,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-_EMPTY = {"", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "-"}
+KINDS = {"obligation": "obligation", "obl": "obligation", "option": "option", "opt": "option"}
+SIDES = dict.fromkeys(("buy", "b", "bought", "purchase", "long"), "buy")
+SIDES |= dict.fromkeys(("sell", "s", "sold", "sale", "short"), "sell")
+MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
+MONTH = "|".join(MONTHS).lower() + "|january|february|march|april|june|july|august|sept|september|october|november"
+MONTH += "|december"
+
+_EMPTY = {"", "na", "n/a", "nan", "nat", "null", "none", "-"}
+_SHEET_ERROR = re.compile(r"#(N/A( N/A)?|NV|[A-Z/0_]+[!?]|#{2,})", re.IGNORECASE)
 _DAY_MONTH = re.compile(r"(\d{1,2})([./-])\s?(\d{1,2})\2\s?(\d{4}|\d{2})\b(.*)")
+_END_OF_DAY = re.compile(r"[ T]24:00(:00(\.0+)?)?$")
+_CURRENCY = re.compile(r"(?:US|CA?|AU?|NZ)?\$|[€£¥₹]|USD|EUR|GBP|CAD|AUD|NZD|CHF|[DNS][KOE]K")
+_NUMBER = {
+    mark: re.compile(rf"[+-]?((\d+|[1-9]\d{{0,2}}(\{other}\d{{3}})+)(\{mark}\d*)?|\{mark}\d+)([eE][+-]?\d+)?")
+    for mark, other in (".,", ",.")
+}
+_LONGEST = 100
+"""No number or date has more characters."""
 
 
 def text(cell: Any) -> str:
@@ -20,23 +36,65 @@ def text(cell: Any) -> str:
         if pd.isna(cell):
             return ""
         return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
-    plain = " ".join(re.sub("[\u200b-\u200f\ufeff]", "", unicodedata.normalize("NFC", cell)).split())
-    return re.sub(r'^=?"(.*)"$', r"\1", plain)
+    if not cell.isascii():
+        cell = re.sub("[\u200b-\u200f\ufeff]", "", unicodedata.normalize("NFC", cell))
+    plain = " ".join(cell.split())
+    return re.sub(r'^=?"(.*)"$', r"\1", plain) if plain.endswith('"') else plain
+
+
+def key(cell: Any) -> str:
+    """A word whatever its case, spaces, underscores and punctuation."""
+    return re.sub(r"[^\w%]|_", "", text(cell).casefold())
 
 
 def is_empty(cell: Any) -> bool:
     return text(cell).lower() in _EMPTY
 
 
+def is_sheet_error(cell: Any) -> bool:
+    """Whether it is what a spreadsheet shows for a formula that failed."""
+    return isinstance(cell, str) and "#" in cell and bool(_SHEET_ERROR.fullmatch(text(cell)))
+
+
+def month(cell: Any) -> str:
+    """A period as "JAN" or "JAN 2030", or empty for the whole term. Raises a ValueError for any other."""
+    if is_empty(cell) or key(cell) == "all":
+        return ""
+    if named := re.fullmatch(rf"({MONTH})(\d{{4}})?", key(cell)):
+        return f"{named[1][:3].upper()} {named[2] or ''}".strip()
+    if numbered := re.fullmatch(r"(\d{4})[-/](0[1-9]|1[0-2])", text(cell)):
+        return f"{MONTHS[int(numbered[2]) - 1]} {numbered[1]}"
+    raise ValueError("is not a month such as JAN or JAN 2030. Give start and end instead.")
+
+
+def currencies(cells: Iterable[Any]) -> set[str]:
+    """The currencies that the cells name."""
+    symbols = {"USD": "$", "US$": "$", "EUR": "€", "GBP": "£"}
+    named = {found[0] for cell in cells if isinstance(cell, str) and (found := _CURRENCY.search(cell))}
+    return {symbols.get(name, name) for name in named}
+
+
+def without_unit(cell: Any, money: bool) -> Any:
+    """An amount less its "MW", or less its currency and "/MWh". In brackets it is negative, as accountants have it."""
+    if not isinstance(cell, str) or len(cell) > _LONGEST:
+        return cell
+    bare = re.sub(r" ?/ ?MWh$" if money else r" ?MW$", "", text(cell), flags=re.IGNORECASE)
+    if money:
+        bare = re.sub(
+            rf"^([-+\u2212(]?) ?(?:{_CURRENCY.pattern}) ?| ?(?:{_CURRENCY.pattern})(\)?)$", r"\1\2", bare, count=1
+        )
+    bare = re.sub(r"^\( ?([\d.,' ]+)\)$", r"-\1", bare)
+    return bare if re.search(r"\d", bare) else cell
+
+
 def _readings(cell: str) -> dict[str, float]:
     """The number under each decimal mark that it can have."""
     plain = re.sub(r"(?<=\d)[ '\u2019](?=\d{3}(\D|$))", "", text(cell).replace("\u2212", "-"))
-    readings = {}
-    for mark, other in (".,", ",."):
-        whole = rf"(\d+|[1-9]\d{{0,2}}(\{other}\d{{3}})+)"
-        if re.fullmatch(rf"[+-]?({whole}(\{mark}\d*)?|\{mark}\d+)([eE][+-]?\d+)?", plain):
-            readings[mark] = float(plain.replace(other, "").replace(mark, "."))
-    return readings
+    return {
+        mark: float(plain.replace(other, "").replace(mark, "."))
+        for mark, other in (".,", ",.")
+        if len(plain) <= _LONGEST and _NUMBER[mark].fullmatch(plain)
+    }
 
 
 class Numbers:
@@ -76,7 +134,10 @@ class Times:
         self._dayfirst = shown.pop() if dayfirst is None and len(shown) == 1 else dayfirst
 
     def read(self, cell: Any, closing: bool) -> Any:
-        """A Timestamp, a number or a label; None for an empty cell. A ``closing`` date covers its whole day."""
+        """A Timestamp, a number or a label; None for an empty cell.
+
+        A ``closing`` date covers its whole day, as does one at 24:00, and stops short of the next day's 00:00.
+        """
         if is_empty(cell):
             return None
         if isinstance(cell, Real):
@@ -85,11 +146,18 @@ class Times:
             moment, timed = pd.Timestamp(cell), isinstance(cell, dt.datetime | np.datetime64)
         else:
             written = text(cell)
+            if len(written) > _LONGEST:
+                return written
             if re.fullmatch(r"-?\d{1,7}(\.\d+)?", written):
                 return float(written)
             if not (_DAY_MONTH.match(written) or re.search(r"\d{4}", written)):
                 return written
-            moment, timed = (self._parse(written), bool(re.search(r"\d:\d|\dT\d|\d ?[ap]m", written, re.IGNORECASE)))
+            day = _END_OF_DAY.sub("", written)
+            moment = self._parse(day)
+            if day != written and not closing:
+                moment += pd.Timedelta(days=1)
+            clock = re.search(r"\d:\d|\dT\d|\d ?[ap]m|\d{8} ?\d\d", day, re.IGNORECASE)
+            timed = bool(clock) or moment != moment.normalize()
         if moment.tzinfo is not None:
             raise ValueError("has a time zone, and PyPSA's snapshots have none. Give it in the snapshots' time.")
         return moment + pd.Timedelta(days=1, microseconds=-1) if closing and not timed else moment
@@ -112,5 +180,5 @@ class Times:
             if (iso := re.match(r"\d{4}[./-](\d\d?)[./-]", written)) and int(iso[1]) > 12:
                 raise ValueError(written)  # pandas would swap day and month
             return pd.Timestamp(written)
-        except ValueError:
+        except (ValueError, OverflowError):
             raise ValueError("is not a date. Write it like 2030-04-03 or 2030-04-03 14:00.") from None

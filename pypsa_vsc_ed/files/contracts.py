@@ -1,8 +1,11 @@
 """Reading and checking a table of contracts."""
 
 import difflib
+import logging
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import lru_cache, partial
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -11,14 +14,29 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
-from ..errors import InputError, Problems
-from .cells import Numbers, Times, is_empty, text
+from ..errors import InputError, Problems, excerpt, listing
+from .cells import KINDS, SIDES, Numbers, Times, currencies, is_empty, is_sheet_error, key, month, text, without_unit
+from .headers import TERMS, Headers, Layout, describe
 from .sheets import Table, read_table
 
+logger = logging.getLogger(__name__)
+
 Contracts: TypeAlias = pd.DataFrame | str | PathLike[str]
-COLUMNS = ("source", "sink", "p", "price", "kind", "start", "end")
-LABELS = ("contract", "name", "id")
-KINDS = ("obligation", "option")
+Cells = dict[str, list[Any]]
+"""A column of cells for each term."""
+_TOTAL = re.compile(r"((grand|sub) ?-?)?(totals?|sum|summe|gesamt)\b.{0,40}", re.IGNORECASE)
+_TOTALS_ROW = "looks like a row of totals, not a contract. Delete it."
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """What a file may leave open; see `read_contracts`."""
+
+    decimal: str | None = None
+    dayfirst: bool | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    columns: Mapping[str, str | None] | None = None
 
 
 def read_contracts(
@@ -28,6 +46,7 @@ def read_contracts(
     dayfirst: bool | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    columns: Mapping[str, str | None] | None = None,
 ) -> pd.DataFrame:
     """Read contracts from a CSV or Excel file.
 
@@ -43,110 +62,168 @@ def read_contracts(
         The code page of a CSV file that is not Unicode.
     sheet
         The sheet of a workbook that has contracts on several.
+    columns
+        From a header of the file to the column that it is, or to None to leave it out: ``{"Volume": "p"}``.
     """
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal={decimal!r}: use '.' or ','.")
-    return load_contracts(path, (), decimal, dayfirst, encoding, sheet)[0]
-
-
-def _title(cell: Any) -> str:
-    """A header in lower case, less a unit that is the expected one."""
-    return re.sub(r"^(?:(p) ?[(\[]mw|(price) ?[(\[].*/ ?mwh)[)\]]$", r"\1\2", text(cell).lower())
+    return load_contracts(path, (), Dialect(decimal, dayfirst, encoding, sheet, columns))[0]
 
 
 def load_contracts(
-    contracts: Contracts,
-    known: Iterable[str] = (),
-    decimal: str | None = None,
-    dayfirst: bool | None = None,
-    encoding: str | None = None,
-    sheet: str | None = None,
+    contracts: Contracts, known: Iterable[str] = (), dialect: Dialect | None = None
 ) -> tuple[pd.DataFrame, Array]:
-    """The contracts with every column of `COLUMNS`, and how to refer to each one's row in a message."""
-    if isinstance(contracts, pd.DataFrame):
-        origin = "Contracts"
-        table = Table(list(contracts.columns), list(enumerate(contracts.to_numpy(object).tolist())), True)
-        table = Table(table.header, [row for row in table.rows if any(map(text, row[1]))], True)
-        index = contracts.index[[number for number, _ in table.rows]]
-        rows = np.array([f"Contract '{label}'" for label in index], object)
-    elif isinstance(contracts, str | PathLike):
-        origin = Path(contracts).name
-        found = read_table(
-            Path(contracts), lambda cells: {"source", "sink"} <= set(map(_title, cells)), known, encoding, sheet
-        )
-        if found is None:
-            raise InputError(f"{origin}: no row has the headers source and sink.")
-        table, index = found, pd.RangeIndex(len(found.rows), name="contract")
-        rows = np.array([f"{origin}, row {number}" for number, _ in table.rows], object)
-    else:
-        raise InputError(f"Contracts must be a DataFrame or a path, not a {type(contracts).__name__}.")
-
-    problems = Problems()
-    cells = _columns(table, rows, origin, problems)
-    label = next((name for name in (*LABELS, "") if any(map(text, cells.get(name, [])))), None)
+    """The contracts with a column for each of `TERMS`, and how to refer to each one's row in a message."""
+    dialect, problems = dialect or Dialect(), Problems()
+    from_file = not isinstance(contracts, pd.DataFrame)
+    headers = Headers(dialect.columns, own_names_win=not from_file)
+    origin, table, index, rows = _open(contracts, headers, known, dialect)
+    columns = _columns(table, rows, problems)
+    layout = headers.layout(table.header, columns, origin)
+    _drop_period_beside_dates(layout, columns)
+    label = next((k for k in layout.labels if any(map(text, columns[k]))), None)
     if label is not None and isinstance(index, pd.RangeIndex):
-        index = pd.Index(list(map(text, cells[label])), name="contract")
-    numbers = Numbers([*cells["p"], *cells["price"]], decimal, table.commas_separate)
-    times = Times([*cells["start"], *cells["end"]], dayfirst)
-    readers: dict[str, Callable[[Any], Any]] = {
-        "source": _name,
-        "sink": _name,
-        "p": numbers.read,
-        "price": numbers.read,
+        index = pd.Index(list(map(text, columns[label])), name="contract")
+        layout.unused = [k for k in layout.unused if k != label]
+
+    cells = {name: columns[layout.terms[name]] if name in layout.terms else [""] * len(rows) for name in TERMS}
+    totals = _report_totals(table, cells, rows, problems)
+    if len(named := currencies(set(cells["price"]))) > 1:
+        problems.add(f"{origin}: the prices are in several currencies, {listing(sorted(named))}. Convert them to one.")
+    values = {
+        name: _read_column(name, cells[name], read, np.where(totals, "", rows), problems)
+        for name, read in _readers(cells, dialect, table.commas_separate, from_file).items()
     }
-    readers |= {
-        "kind": _kind,
-        "start": lambda cell: times.read(cell, False),
-        "end": lambda cell: times.read(cell, True),
-    }
-    values: dict[str, list[Any]] = {column: [] for column in COLUMNS}
-    for column, read in readers.items():
-        for row, cell in zip(rows, cells[column], strict=True):
-            try:
-                values[column].append(read(cell))
-            except ValueError as error:
-                problems.add(f"{row}: {column} '{text(cell)}' {error}")
     problems.raise_any()
-    return pd.DataFrame(values, index).astype({"p": float, "price": float}), rows
+    frame = pd.DataFrame(values, index).astype({"p": float, "price": float})
+    if from_file:
+        for row in rows[(frame.side == "sell") & (frame.p < 0)]:
+            problems.add(f"{row}: a sale of negative MW could count either way. Keep the side or the sign.")
+        problems.raise_any()
+    if layout.unused:
+        unused = [describe(table.header, k) for k in layout.unused]
+        logger.warning("%s: these columns are not used: %s.", origin, listing(unused, 100))
+    return frame, rows
 
 
-def _columns(table: Table, rows: Array, origin: str, problems: Problems) -> dict[str, list[Any]]:
-    """The cells under each header. An unnamed first column is under "", and a missing column is empty."""
-    titles = list(map(_title, table.header))
-    for title in dict.fromkeys(titles):
-        begins = [c for c in COLUMNS[3:] if re.match(rf"{c}(s?$|[\W_])", title)]
-        near = begins or difflib.get_close_matches(title, COLUMNS, 1, 0.75) or ["kind"] * (title == "type")
-        if title in COLUMNS and titles.count(title) > 1:
-            problems.add(f"{origin}: there are two columns '{title}'. Keep one.")
-        elif near and near[0] not in titles:
-            problems.add(f"{origin}: the column '{title}' would be ignored. If it is '{near[0]}', call it so.")
-    for title in COLUMNS[:3]:
-        if title not in titles:
-            problems.add(f"{origin}: the column '{title}' is missing.")
-    problems.raise_any()
-    width = max(k for k, title in enumerate(titles) if title) + 1
+def _open(
+    contracts: Contracts, headers: Headers, known: Iterable[str], dialect: Dialect
+) -> tuple[str, Table, pd.Index, Array]:
+    """What to call the source, its table, the rows' labels, and what to call each row."""
+    if isinstance(contracts, pd.DataFrame):
+        body = [list(map(_plain, cells)) for cells in contracts.to_numpy(object).tolist()]
+        filled = [(number, cells) for number, cells in enumerate(body) if any(map(text, cells))]
+        index = contracts.index[[number for number, _ in filled]]
+        rows = np.array([f"Contract '{excerpt(label)}'" for label in index], object)
+        return "Contracts", Table(list(map(_plain, contracts.columns)), filled, True), index, rows
+    if not isinstance(contracts, str | PathLike):
+        raise InputError(f"Contracts must be a DataFrame or a path, not a {type(contracts).__name__}.")
+    path = Path(contracts)
+    table = read_table(path, headers.is_header, known, dialect.encoding, dialect.sheet)
+    if table is None:
+        raise InputError(
+            f"{path.name}: no row has the headers source and sink. If it is a table of contracts with other headers, "
+            "use read_contracts(path, columns={'From': 'source', 'To': 'sink'})."
+        )
+    rows = np.array([f"{path.name}, row {number}" for number, _ in table.rows], object)
+    return path.name, table, pd.RangeIndex(len(rows), name="contract"), rows
+
+
+def _plain(cell: Any) -> Any:
+    """A frame can hold lists and the like, and files cannot."""
+    return cell if pd.api.types.is_scalar(cell) else str(cell)
+
+
+def _columns(table: Table, rows: Array, problems: Problems) -> dict[int, list[Any]]:
+    """The cells by position, of each column that has a header or a value."""
+    titled = {k for k, header in enumerate(table.header) if text(header)}
+    width = max(titled, default=-1) + 1
+    untitled, filled = [k for k in range(width) if k not in titled], set[int]()
     for row, (_, cells) in zip(rows, table.rows, strict=True):
         if any(map(text, cells[width:])):
             problems.add(f"{row}: there are more cells than headers. Quote any value that contains the separator.")
-    columns = {
-        title: [cells[k] if k < len(cells) else "" for _, cells in table.rows]
-        for k, title in enumerate(titles)
-        if title or not k
+        filled.update(k for k in untitled[: len(cells)] if k < len(cells) and text(cells[k]))
+    return {k: [cells[k] if k < len(cells) else "" for _, cells in table.rows] for k in sorted(titled | filled)}
+
+
+def _drop_period_beside_dates(layout: Layout, columns: dict[int, list[Any]]) -> None:
+    """Where every contract has both its dates, a period such as "Winter" only names them, and is an unused column."""
+    if not {"period", "start", "end"} <= set(layout.terms):
+        return
+    try:
+        list(map(month, set(columns[layout.terms["period"]])))
+    except ValueError:
+        if not any(map(is_empty, {*columns[layout.terms["start"]], *columns[layout.terms["end"]]})):
+            layout.unused.append(layout.terms.pop("period"))
+
+
+def _report_totals(table: Table, cells: Cells, rows: Array, problems: Problems) -> Array:
+    """Find rows that lack an end and say "Total", or that have MW and no end at all."""
+    totals = np.zeros(len(rows), bool)
+    for k, (source, sink, p) in enumerate(zip(cells["source"], cells["sink"], cells["p"], strict=True)):
+        if not (text(source) and text(sink)):
+            bare = text(p) and not (text(source) or text(sink))
+            if bare or any(_TOTAL.fullmatch(text(cell)) for cell in table.rows[k][1]):
+                totals[k] = True
+                problems.add(f"{rows[k]}: this {_TOTALS_ROW}")
+    return totals
+
+
+def _readers(cells: Cells, dialect: Dialect, commas_separate: bool, from_file: bool) -> dict[str, Callable[[Any], Any]]:
+    """For each term, a function that reads a cell or raises a ValueError with the reason."""
+    amounts = {without_unit(cell, money=name == "price") for name in ("p", "price") for cell in set(cells[name])}
+    numbers = Numbers(amounts, dialect.decimal, commas_separate)
+    times = Times({*cells["start"], *cells["end"]}, dialect.dayfirst)
+
+    def place(cell: Any) -> str:
+        if not text(cell):
+            hint = " Note that pandas reads a bus called NA as empty; pass the file's path instead."
+            raise ValueError("is empty." if from_file else f"is empty.{hint}")
+        return text(cell)
+
+    def moment(cell: Any, closing: bool) -> Any:
+        # 20300101 is the same date in a workbook as in text. In a frame it may be the number of a snapshot.
+        return times.read(text(cell) if from_file and isinstance(cell, float) else cell, closing)
+
+    return {
+        "source": place,
+        "sink": place,
+        "p": lambda cell: numbers.read(without_unit(cell, money=False)),
+        "price": lambda cell: numbers.read(without_unit(cell, money=True)),
+        "kind": partial(_choice, KINDS, "obligation", "option"),
+        "start": partial(moment, closing=False),
+        "end": partial(moment, closing=True),
+        "side": partial(_choice, SIDES, "buy", "sell"),
+        "hours": lambda cell: "" if is_empty(cell) else text(cell),
+        "period": month,
     }
-    return {title: [""] * len(rows) for title in COLUMNS} | columns
 
 
-def _name(cell: Any) -> str:
-    if not text(cell):
-        raise ValueError("is empty. Note that pandas reads a bus called NA as empty; pass the file's path instead.")
-    return text(cell)
+def _choice(words: dict[str, str], default: str, other: str, cell: Any) -> str:
+    if is_empty(cell):
+        return default
+    if key(cell) not in words:
+        raise ValueError(f"is neither {default} nor {other}.")
+    return words[key(cell)]
 
 
-def _kind(cell: Any) -> str:
-    kind = KINDS[0] if is_empty(cell) else text(cell).lower()
-    if kind not in KINDS:
-        raise ValueError("is neither obligation nor option.")
-    return kind
+def _read_column(name: str, cells: list[Any], read: Callable[[Any], Any], rows: Array, problems: Problems) -> list[Any]:
+    """The values, with each distinct cell read once. A problem is noted unless its entry in ``rows`` is empty."""
+
+    @lru_cache(maxsize=None, typed=True)
+    def attempt(cell: Any) -> tuple[Any, str]:
+        if is_sheet_error(cell):
+            return None, "is a spreadsheet's error value. Correct the formula, or clear the cell."
+        try:
+            return read(cell), ""
+        except ValueError as error:
+            return None, str(error)
+
+    results = list(map(attempt, cells))
+    for row, cell, (_, reason) in zip(rows, cells, results, strict=True):
+        if reason and row:
+            problems.add(f"{row}: {name} '{excerpt(text(cell))}' {reason}")
+    return [value for value, _ in results]
 
 
 class Names:
@@ -167,11 +244,13 @@ class Names:
             found = self._exact.get(name) or self._folded.get(name.casefold(), [])
             positions.append(found[0] if found else 0)
             if len(found) > 1:
-                problems.add(f"{row}: {what} '{name}' is the name of several buses or groups. Rename one.")
+                problems.add(f"{row}: {what} '{excerpt(name)}' is the name of several buses or groups. Rename one.")
+            elif not found and _TOTAL.fullmatch(name):
+                problems.add(f"{row}: {what} '{name}' {_TOTALS_ROW}")
             elif not found:
                 if name not in hints:
-                    hints[name] = f" The nearest name is '{self._nearest(name)}'." if len(hints) < 50 else ""
-                problems.add(f"{row}: {what} '{name}' is no AC or DC bus and no zone.{hints[name]}")
+                    hints[name] = f" The nearest name is '{self._nearest(name[:200])}'." if len(hints) < 50 else ""
+                problems.add(f"{row}: {what} '{excerpt(name)}' is no AC or DC bus and no zone.{hints[name]}")
         return np.array(positions, int)
 
     def _nearest(self, name: str) -> str:

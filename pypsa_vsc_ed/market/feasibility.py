@@ -18,6 +18,7 @@ from ..network.view import NOMINAL
 from ..results.tables import SOLVE
 from .portfolio import Book, open_books
 from .prices import Groups, bus_weights, shares
+from .timetables import Hours
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,12 +44,12 @@ class Feasibility:
 
 
 def feasibility(
-    n: pypsa.Network, contracts: Contracts, quantities: pd.DataFrame | None, groups: Groups, weights: str
+    n: pypsa.Network, contracts: Contracts, quantities: pd.DataFrame | None, groups: Groups, weights: str, hours: Hours
 ) -> Feasibility:
     if not n.is_solved and any(n.c[c].static[f"{NOMINAL.get(c, 'p_nom')}_extendable"].any() for c in FLOWS):
         raise NoResultsError(f"Extendable branches have no rating yet. {SOLVE}")
     scale, rows = np.inf, list[tuple]()
-    for book in open_books(read_stages(n), contracts, quantities, groups, weights):
+    for book in open_books(read_stages(n), contracts, quantities, groups, weights, hours):
         own_scale, own_rows = _test(book)
         scale, rows = min(scale, own_scale), rows + own_rows
     columns = ["component", "name", "scenario", "snapshot", "flow", "limit", "overload"]
@@ -97,6 +98,9 @@ def _test(book: Book) -> tuple[float, list[tuple]]:
         if situation in seen:
             continue
         seen.add(situation)
+        # A sold option cancels those bought on its path. Beyond that it frees nothing, since it may go unused.
+        oversold = (paths > 0) & (by_path @ power < 0)
+        power = np.where(oversold[which[1:]], 0.0, power)
         injection = by_path @ sp.diags_array(power) @ directions @ shares(weights[t], book.matrix).T
         flows = np.hstack(transfer.flows(injection.toarray()))
         flows[np.abs(flows) < 1e-9] = 0.0

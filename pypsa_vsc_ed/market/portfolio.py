@@ -1,7 +1,9 @@
 """A table of contracts, tied to a network's buses, zones and snapshots."""
 
 import logging
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,10 +12,12 @@ import scipy.sparse as sp
 
 from ..core.arrays import Array, picker
 from ..core.settlement import Portfolio
-from ..errors import InputError, Problems, listing
+from ..errors import InputError, Problems, excerpt, listing
+from ..files.cells import Times, text
 from ..files.contracts import Contracts, Names, load_contracts
 from ..network.stage import Stage
 from .prices import Groups, average, bus_weights, check_weights, members
+from .timetables import Hours, timetables
 
 logger = logging.getLogger(__name__)
 
@@ -38,7 +42,12 @@ class Book:
 
 
 def open_books(
-    stages: list[Stage], contracts: Contracts, quantities: pd.DataFrame | None, groups: Groups, weights: str
+    stages: list[Stage],
+    contracts: Contracts,
+    quantities: pd.DataFrame | None,
+    groups: Groups,
+    weights: str,
+    hours: Hours,
 ) -> list[Book]:
     """Read and check the contracts, and tie them to each stage."""
     check_weights(weights)
@@ -46,6 +55,8 @@ def open_books(
     table, rows = load_contracts(contracts, known=[name for names, _ in places for name in names])
     problems = Problems()
     profile, hourly = _profiles(table, rows, quantities, problems)
+    timetable, masks = timetables(table, rows, stages, hours, problems)
+    sign = np.where(table.side == "sell", -1.0, 1.0)
     books = []
     for stage, (names, matrix) in zip(stages, places, strict=True):
         lookup, period = Names(names), "" if stage.view.period is None else f" in period {stage.view.period}"
@@ -58,10 +69,12 @@ def open_books(
         option = (table.kind == "option").to_numpy()
         negative = np.where(profile >= 0, np.r_[(own < 0).any(axis=1), False][profile], table.p < 0)
         for row in rows[option & negative]:
-            problems.add(f"{row}: an option's quantity is negative. Swap source and sink.")
+            problems.add(f"{row}: an option's quantity is negative. Swap source and sink, or make its side 'sell'.")
         source, sink = position.reshape(2, -1)
         p, price = np.nan_to_num(table.p.to_numpy(float)), table.price.to_numpy(float)
-        portfolio = Portfolio(source, sink, p, price, option, start, end, clock, profile, own)
+        portfolio = Portfolio(
+            source, sink, p, price, option, start, end, clock, profile, own, sign, timetable, masks[:, stage.view.rows]
+        )
         books.append(Book(stage, table.index, portfolio, names[used], matrix[:, used], weights))
     problems.raise_any()
     _report_idle(books)
@@ -99,8 +112,12 @@ def _times(
     steps, labels = snapshots.get_level_values(-1), every.get_level_values(-1).unique()
     dated, numbered = isinstance(steps, pd.DatetimeIndex), pd.api.types.is_numeric_dtype(steps)
 
-    def number(value: Any) -> float:
+    @cache
+    def number(value: Any, closing: bool) -> float:
         if dated:
+            if isinstance(value, float):  # such as 20300101
+                with suppress(ValueError):
+                    value = Times((), None).read(text(value), closing)
             return value.value // 1000 if isinstance(value, pd.Timestamp) else np.nan
         if numbered:
             return value if isinstance(value, int | float) else np.nan
@@ -108,9 +125,11 @@ def _times(
 
     bounds = []
     for column, default in (("start", -np.inf), ("end", np.inf)):
-        values = np.array([default if pd.isna(v) else number(v) for v in table[column].astype(object)], float)
+        values = np.array(
+            [default if pd.isna(v) else number(v, column == "end") for v in table[column].astype(object)], float
+        )
         for row, value in zip(rows[np.isnan(values)], table[column][np.isnan(values)], strict=True):
-            problems.add(f"{row}: {column} '{value}' is not like the snapshots, such as '{steps[0]}'.")
+            problems.add(f"{row}: {column} '{excerpt(value)}' is not like the snapshots, such as '{steps[0]}'.")
         bounds.append(values)
     for row in rows[bounds[0] > bounds[1]]:
         problems.add(f"{row}: end is before start.")
@@ -120,9 +139,12 @@ def _times(
 
 def _report_idle(books: list[Book]) -> None:
     n = books[0].stage.view.n
-    clock = np.sort(np.concatenate([book.portfolio.clock for book in books]))
     portfolio = books[0].portfolio
-    idle = np.searchsorted(clock, portfolio.start) == np.searchsorted(clock, portfolio.end, "right")
+    clock = np.concatenate([book.portfolio.clock for book in books])
+    idle = np.zeros(len(portfolio.p), bool)
+    for k, mask in enumerate(np.hstack([book.portfolio.timetables for book in books])):
+        times, own = np.sort(clock[mask]), portfolio.timetable == k
+        idle[own] = np.searchsorted(times, portfolio.start[own]) == np.searchsorted(times, portfolio.end[own], "right")
     if idle.any():
         logger.warning("Contracts %s run in none of the snapshots.", listing(books[0].index[idle]))
     covered = len(np.unique(np.concatenate([book.stage.view.rows for book in books])))

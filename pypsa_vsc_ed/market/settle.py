@@ -16,6 +16,7 @@ from ..network.view import stack_static
 from .components import market_stages, split_prices
 from .portfolio import Book, open_books
 from .prices import Groups, money_prices, nodal_prices, priced_stages
+from .timetables import Hours
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Terms:
     groups: Groups = None
     weights: str = "load"
     pro_rata: bool = False
+    hours: Hours = None
 
     def __post_init__(self) -> None:
         if self.ftr_on not in ("lmp", "congestion"):
@@ -45,6 +47,9 @@ class Terms:
     def funds(self, account: dict[str, float]) -> float:
         return sum(account[item] for item in self.sources)
 
+    def books(self, stages: list[Stage], contracts: Contracts) -> list[Book]:
+        return open_books(stages, contracts, self.quantities, self.groups, self.weights, self.hours)
+
 
 def _payments(book: Book, terms: Terms, per_snapshot: bool) -> Array:
     def by_node(prices: Array) -> Array:
@@ -58,7 +63,7 @@ def _payments(book: Book, terms: Terms, per_snapshot: bool) -> Array:
 def settle(n: pypsa.Network, contracts: Contracts, terms: Terms, per_snapshot: bool) -> pd.DataFrame:
     stages = market_stages(n) if terms.pro_rata or terms.ftr_on == "congestion" else priced_stages(n)
     tables = []
-    for book in open_books(stages, contracts, terms.quantities, terms.groups, terms.weights):
+    for book in terms.books(stages, contracts):
         a, b, c, d = _payments(book, terms, per_snapshot)
         if terms.pro_rata:
             d = d * settlement.pro_rata(d.sum(axis=1), terms.funds(_surplus(book.stage)))[:, None]
@@ -109,14 +114,26 @@ def _surplus(stage: Stage) -> dict[str, float]:
 
 
 def account(n: pypsa.Network, contracts: Contracts | None, terms: Terms) -> pd.Series:
+    if contracts is not None:
+        return funding(n, contracts, terms)[0]
     stages = market_stages(n)
-    accounts = list(map(_surplus, stages))
-    books = [] if contracts is None else open_books(stages, contracts, terms.quantities, terms.groups, terms.weights)
-    for book, items in zip(books, accounts, strict=False):
+    return _stack_accounts(stages, list(map(_surplus, stages)))
+
+
+def funding(n: pypsa.Network, contracts: Contracts, terms: Terms) -> tuple[pd.Series, pd.Series]:
+    """The account with the FTRs' items, and each FTR's allocation before any cut."""
+    stages = market_stages(n)
+    accounts, owed = list(map(_surplus, stages)), []
+    for book, items in zip(terms.books(stages, contracts), accounts, strict=True):
         allocations, funds = _payments(book, terms, False)[3, :, 0], terms.funds(items)
         payout = (allocations * (settlement.pro_rata(allocations, funds) if terms.pro_rata else 1)).sum()
         items |= {"ftr_obligations": allocations.sum(), "ftr_funds": funds}
         items |= {"funding_ratio": settlement.funding_ratio(allocations, funds), "ftr_payout": payout}
         items |= {"balance": items["surplus"] - payout}
+        owed.append(pd.Series(allocations + 0.0, book.index))
+    return _stack_accounts(stages, accounts), stack_static([stage.view for stage in stages], owed)
+
+
+def _stack_accounts(stages: list[Stage], accounts: list[dict[str, float]]) -> pd.Series:
     tables = [pd.Series(items, name="account").rename_axis("item") + 0.0 for items in accounts]
     return stack_static([stage.view for stage in stages], tables)
