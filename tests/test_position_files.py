@@ -1,6 +1,8 @@
 """Position files as markets publish them: no column that changes the payout is lost."""
 
 import datetime as dt
+import re
+import zipfile
 from pathlib import Path
 
 import openpyxl
@@ -193,12 +195,19 @@ def test_columns_maps_any_other_name(n, saved, caplog):
         (with_column("price", "") + ",,10,avg\n", "^c.csv, row 3: this looks like a row of totals"),
         (with_column("price", "") + "TOTAL,-,10,\n", "row 3: source 'TOTAL' looks like a row of totals"),
         (with_column("price", "") + "ALDER,,10,\n", "row 3: sink '' is empty.$"),
+        ("source,sink,p\n,,MW\nALDER,BIRCH,10", "row 2: source '' is empty"),
     ],
-    ids=range(17),
+    ids=range(18),
 )
 def test_a_broken_row_is_named(n, saved, text, message):
     with pytest.raises(InputError, match=message):
         n.vsc.settle(saved(text))
+
+
+def test_a_stray_byte_does_not_turn_utf8_into_a_code_page(tmp_path):
+    (tmp_path / "c.csv").write_bytes("source,sink,p\nZürich,Köln,1\n".encode() + "Málaga,b,1".encode("cp1252"))
+    with pytest.raises(InputError, match="row 3: a character is not UTF-8"):
+        read_contracts(tmp_path / "c.csv")
 
 
 def test_notes_and_headers_may_have_line_breaks(saved):
@@ -213,6 +222,7 @@ def test_notes_and_headers_may_have_line_breaks(saved):
         ("-$41.25", -41.25),
         ("$-41.25", -41.25),
         ("($41.25)", -41.25),
+        ("41.25-", -41.25),
         ('"$1,041.25"', 1041.25),
         ('"41,25 €"', 41.25),
         ("USD 41.25/MWh", 41.25),
@@ -239,6 +249,26 @@ def test_the_end_of_a_day(n, saved, start, end, hours):
 def test_a_workbook_reads_as_its_cells_do_in_text(saved):
     same = saved(with_column("start,end", "20300101,20300131"))
     pd.testing.assert_frame_equal(read_contracts(DATA / "yyyymmdd.xlsx"), read_contracts(same))
+
+
+def test_a_workbook_with_shared_strings_and_calculated_formulas(tmp_path):
+    """As Excel stores them, which openpyxl does not."""
+    cells = [
+        ['t="s"><v>0</v>', 't="s"><v>1</v>', 't="s"><v>2</v>', 't="s"><v>3</v>'],
+        ['t="s"><v>4</v>', 't="str"><f>A9</f><v>BIRCH</v>', "><f>2*5</f><v>10</v>", 't="str"><f>""</f><v></v>'],
+    ]
+    rows = "".join("<row>" + "".join(f"<c {cell}</c>" for cell in row) + "</row>" for row in cells)
+    strings = [f"<t>{word}</t>" for word in ("source", "sink", "p", "price")]
+    strings.append("<r><t>AL</t></r><r><t>DER</t></r><rPh><t>reading aid</t></rPh>")
+    kind, space = openpyxl.xml.constants.SHARED_STRINGS, openpyxl.xml.constants.SHEET_MAIN_NS
+    with zipfile.ZipFile(DATA / "yyyymmdd.xlsx") as old, zipfile.ZipFile(tmp_path / "c.xlsx", "w") as new:
+        for name in old.namelist():
+            part = re.sub("(?<=<sheetData>).*(?=</sheetData>)", rows, old.read(name).decode())
+            part = re.sub("<Override[^>]*sharedStrings[^>]*>", "", part)
+            new.writestr(name, part.replace("</Types>", f'<Override PartName="/s.xml" ContentType="{kind}"/></Types>'))
+        new.writestr("s.xml", f'<sst xmlns="{space}"><si>{"</si><si>".join(strings)}</si></sst>')
+    contract = read_contracts(tmp_path / "c.xlsx").iloc[0]
+    assert (contract.source, contract.sink, contract.p, pd.isna(contract.price)) == ("ALDER", "BIRCH", 10, True)
 
 
 def test_error_values_and_merged_cells_in_a_workbook(tmp_path):

@@ -44,7 +44,7 @@ def text(cell: Any) -> str:
 
 def key(cell: Any) -> str:
     """A word whatever its case, spaces, underscores and punctuation."""
-    return re.sub(r"[^\w%]|_", "", text(cell).casefold())
+    return re.sub(r"[^\w%]|_", "", unicodedata.normalize("NFKC", text(cell)).casefold())
 
 
 def is_empty(cell: Any) -> bool:
@@ -75,7 +75,7 @@ def currencies(cells: Iterable[Any]) -> set[str]:
 
 
 def without_unit(cell: Any, money: bool) -> Any:
-    """An amount less its "MW", or less its currency and "/MWh". In brackets it is negative, as accountants have it."""
+    """An amount less its "MW", or less its currency and "/MWh". Accountants' (3) and 3- become -3."""
     if not isinstance(cell, str) or len(cell) > _LONGEST:
         return cell
     bare = re.sub(r" ?/ ?MWh$" if money else r" ?MW$", "", text(cell), flags=re.IGNORECASE)
@@ -83,7 +83,7 @@ def without_unit(cell: Any, money: bool) -> Any:
         bare = re.sub(
             rf"^([-+\u2212(]?) ?(?:{_CURRENCY.pattern}) ?| ?(?:{_CURRENCY.pattern})(\)?)$", r"\1\2", bare, count=1
         )
-    bare = re.sub(r"^\( ?([\d.,' ]+)\)$", r"-\1", bare)
+    bare = re.sub(r"^\( ?([\d.,' ]+)\)$|^([\d.,' ]*\d)-$", r"-\1\2", bare)
     return bare if re.search(r"\d", bare) else cell
 
 

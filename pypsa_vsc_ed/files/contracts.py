@@ -162,7 +162,7 @@ def _report_totals(table: Table, cells: Cells, rows: Array, problems: Problems) 
     totals = np.zeros(len(rows), bool)
     for k, (source, sink, p) in enumerate(zip(cells["source"], cells["sink"], cells["p"], strict=True)):
         if not (text(source) and text(sink)):
-            bare = text(p) and not (text(source) or text(sink))
+            bare = re.search(r"\d", text(p)) and not (text(source) or text(sink))
             if bare or any(_TOTAL.fullmatch(text(cell)) for cell in table.rows[k][1]):
                 totals[k] = True
                 problems.add(f"{rows[k]}: this {_TOTALS_ROW}")

@@ -118,12 +118,24 @@ def _decode(name: str, data: bytes, known: Iterable[str], encoding: str | None) 
     hits = {page: sum(word in reading for word in telling) for page, reading in readings.items()}
     page = max(hits, key=hits.__getitem__)
     if not hits[page]:
+        _refuse_damaged_utf8(name, data, sample)
         logger.warning(
             "%s is not Unicode and is read as %s. If names look wrong, use read_contracts(path, encoding=...).",
             name,
             page,
         )
     return data.decode(page, "replace")
+
+
+def _refuse_damaged_utf8(name: str, data: bytes, sample: bytes) -> None:
+    """A code page would garble the rest of a file that is UTF-8 but for a stray byte."""
+    reading = sample.decode("utf-8", "replace")
+    if len(re.findall("[^\x00-\x7f\ufffd]", reading)) > reading.count("\ufffd"):
+        row = data.decode("utf-8", "replace").partition("\ufffd")[0].count("\n") + 1
+        raise InputError(
+            f"{name}, row {row}: a character is not UTF-8, though most are. Type it again, or use "
+            "read_contracts(path, encoding=...)."
+        )
 
 
 def _from_excel(name: str, data: bytes, is_header: IsHeader, sheet: str | None) -> Table | None:

@@ -65,7 +65,7 @@ class Workbook:
         with self._archive.open(self.sheets[sheet]) as part:
             tail, found = b"", set()
             while chunk := part.read(1 << 20):
-                found.update(re.findall(rb"mergeCell\s+ref=[\"']([A-Z]+\d+:[A-Z]+\d+)[\"']", tail + chunk))
+                found.update(re.findall(rb"[<:]mergeCell\s+ref=[\"']([A-Z]+\d+:[A-Z]+\d+)[\"']", tail + chunk))
                 tail = chunk[-100:]
         ranges = [range_boundaries(cells.decode()) for cells in found]
         return [(left - 1, top, bottom) for left, top, _, bottom in ranges if bottom > top]
