@@ -17,6 +17,7 @@ def install() -> None:
     internals.install_accessor(VscAccessor)
     internals.install_impedance_check(concerns_us)
     internals.install_balance_check(concerns_us, checks.stranded_loads)
+    internals.install_objective_check(concerns_us)
     internals.install_sparse_cycles(concerns_us)
     internals.install_expression_check(messages.warn_of_balance_expression)
     internals.install_solve(record.forget, record.preserved)

@@ -172,6 +172,11 @@ def test_a_load_that_nothing_reaches_is_named(periods):
         n.optimize.create_model(multi_investment_periods=periods)
 
 
+def test_a_network_without_costs_is_told_so():
+    with pytest.raises(InputError, match="has no costs"):
+        two_buses(cost=0).optimize(extra_functionality=vsc_ed)
+
+
 @pytest.mark.parametrize("formulation", ["ptdf", "sparse"])
 def test_a_shortfall_behind_a_line_names_the_bus_the_power_and_the_limit(formulation, caplog):
     n = two_buses(load=150, s_nom=100)

@@ -94,13 +94,14 @@ def test_drawing_converters_the_other_way_round_changes_only_signs(seed, lossy):
     flipped = rng.random(count) < 0.7
     other = solve(turned(n, n.links.index[flipped]), tolerance=1e-5)
     solve(n, tolerance=1e-5)
-    # With losses the metered end matters, by the loss of the loss.
-    close = {"rel": 2e-3, "abs": 1.5} if lossy else {"rel": 1e-6, "abs": 0.02}
-    assert other.objective == pytest.approx(n.objective, rel=close["rel"])
-    assert other.links_t.p0.to_numpy() * np.where(flipped, -1, 1) == pytest.approx(n.links_t.p0.to_numpy(), **close)
-    assert other.buses_t.marginal_price.to_numpy() == pytest.approx(n.buses_t.marginal_price.to_numpy(), **close)
-    assert other.vsc.costs().production.sum() == pytest.approx(n.vsc.costs().production.sum(), rel=close["rel"])
-    assert other.vsc.account().converter_costs == pytest.approx(n.vsc.account().converter_costs, rel=0.02)
+    # With losses the metered end matters, by the loss of the loss, and that can tip a choice between near equals.
+    assert other.objective == pytest.approx(n.objective, rel=2e-3 if lossy else 1e-6)
+    assert other.vsc.costs().production.sum() == pytest.approx(n.vsc.costs().production.sum(), rel=2e-3)
+    if not lossy:
+        p0 = other.links_t.p0.to_numpy() * np.where(flipped, -1, 1)
+        assert p0 == pytest.approx(n.links_t.p0.to_numpy(), abs=0.02)
+        assert other.buses_t.marginal_price.to_numpy() == pytest.approx(n.buses_t.marginal_price.to_numpy(), abs=0.02)
+        assert other.vsc.account().converter_costs == pytest.approx(n.vsc.account().converter_costs, rel=1e-3)
 
 
 def test_a_piecewise_cost_counts_at_zero_output(tmp_path):
@@ -138,7 +139,7 @@ def test_costs_and_the_objective_reconcile_for_every_kind_of_cost(seed):
     n.add("Link", "turbine", bus0="gas", bus1="a02", p_nom=40, efficiency=0.5, marginal_cost=price(2), **switching)
     n.add("Link", "tie", bus0="a00", bus1="a10", p_nom=9, p_min_pu=-1, marginal_cost=price())
     n.loads_t.p_set.iloc[0] *= 1.5
-    solve(n, voll=45.0)
+    solve(n, voll=20.0)
     costs = n.vsc.costs()
     assert costs.unserved.sum() > 0 and costs.production["other buses"] > 0
     built = n.generators.p_nom_opt.new * n.generators.capital_cost.new

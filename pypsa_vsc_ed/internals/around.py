@@ -10,6 +10,7 @@ import pandas as pd
 import pypsa
 from pypsa.common import as_index
 
+from ..errors import InputError
 from .wrapping import wrap
 
 Check = Callable[[pypsa.Network], Any]
@@ -71,6 +72,21 @@ def install_balance_check(is_ours: Check, explain: Callable[[pypsa.Network, pd.I
             raise
 
     wrap(pkgutil.resolve_name("pypsa.optimization.optimize"), "define_nodal_balance_constraints", define)
+
+
+def install_objective_check(is_ours: Check) -> None:
+    """Say in our own words that a network has no costs."""
+
+    def define(original: Any, n: pypsa.Network, *args: Any, **kwargs: Any) -> None:
+        try:
+            original(n, *args, **kwargs)
+        except ValueError as error:
+            if "Objective function could not be created" in str(error) and is_ours(n):
+                message = "The network has no costs, so there is nothing to minimise. Set n.generators.marginal_cost."
+                raise InputError(message) from error
+            raise
+
+    wrap(pkgutil.resolve_name("pypsa.optimization.optimize"), "define_objective", define)
 
 
 def install_expression_check(warn: Check) -> None:

@@ -26,6 +26,7 @@ NEEDED = {
     "pypsa.consistency:check_big_m_exceeded": ["n"],
     "pypsa.consistency:check_for_zero_impedances": ["n", "component", "strict"],
     "pypsa.optimization.optimize:define_nodal_balance_constraints": ["n"],
+    "pypsa.optimization.optimize:define_objective": ["n"],
     "pypsa.optimization.expressions:StatisticExpressionsAccessor.energy_balance": [],
     "pypsa.network.power_flow:_network_prepare_and_run_pf": ["n", "snapshots"],
     "pypsa.network.power_flow:sub_network_pf_singlebus": [],
