@@ -43,6 +43,13 @@ class VscEd(Options):
     scale_resistance
         Let an extendable branch with ``s_nom > 0`` lose ``r f^2 s_nom / s_nom_opt``, as if conductors were
         added side by side. Flows still follow its given impedance.
+    outages
+        What the dispatch must survive: "all" (every active line, transformer and converter, one at a time), a
+        list of names or of (component, name), or a mapping from a label to several that fail together.
+    monitored
+        The lines, transformers and converters whose limits are checked after an outage. By default all.
+    max_imbalance
+        From bus to the most MW that its synchronous area may gain or lose in any outage.
 
     Examples
     --------

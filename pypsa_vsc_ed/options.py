@@ -1,11 +1,12 @@
 """The options of a dispatch."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any, Literal
 
 from .errors import Problems
+from .security import Security
 
 
 def is_count(value: Any) -> bool:
@@ -27,6 +28,11 @@ class Options:
     voll: float | None = None
     physical_losses: bool = True
     scale_resistance: bool = False
+    outages: Any = field(default=None, compare=False)
+    monitored: Any = field(default=None, compare=False)
+    max_imbalance: Any = field(default=None, compare=False)
+    security: Security | None = field(default=None, init=False, repr=False)
+    """The last three, in one form that can be compared and stored."""
 
     def __post_init__(self) -> None:
         rules = {
@@ -41,4 +47,10 @@ class Options:
         for name, (valid, remedy) in rules.items():
             if not valid:
                 problems.add(f"Option {name}={getattr(self, name)!r}: use {remedy}.")
+        if self.outages is not None:
+            security = Security.given(self.outages, self.monitored, self.max_imbalance, problems)
+            object.__setattr__(self, "security", security)
+        else:
+            given = [name for name in ("monitored", "max_imbalance") if getattr(self, name) is not None]
+            problems.flag("Option", given, "has no effect without outages. Give outages='all', or list them.")
         problems.raise_any()

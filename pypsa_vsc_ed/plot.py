@@ -22,6 +22,7 @@ from .market.components import PARTS, market_stages, split_prices
 from .market.prices import nodal_prices
 from .network.reading import edge_limits, edge_series, read_loss_coefficients
 from .network.stage import Stage, read_stages
+from .results.contingencies import contingencies
 from .results.record import read_record, solved_rows
 from .results.tables import solved_stages
 
@@ -219,6 +220,20 @@ class Plots:
         )
         ax.set_ylim(bottom=0)
         ax.legend(frameon=False)
+        return ax
+
+    def contingencies(self, outages: Any = None, ax: Axes | None = None, *, top: int = 20) -> Axes:
+        """The ``top`` elements by their worst loading after any outage, with that outage."""
+        worst = contingencies(self._n, outages).loading.head(top)
+        percent = 100 * np.minimum(worst.loading.to_numpy(float), 9.99)
+        colours = np.select([percent > 100.01, percent > 99.99], [FULL, CONVERTER], AC)
+        ax = _axes(ax, (8, 1.5 + 0.32 * len(worst)))
+        bars = ax.barh(range(len(worst)), percent, color=colours, tick_label=[f"{c} {name}" for c, name in worst.index])
+        ax.bar_label(bars, [f"without {outage}" for outage in worst.outage], padding=3, fontsize=9, path_effects=HALO)
+        ax.axvline(100, color="0.3", lw=0.8, zorder=0)
+        ax.set_xlim(0, 1.35 * percent.max(initial=100))
+        ax.invert_yaxis()
+        ax.set(xlabel="Loading in % of the emergency limit", title="Worst loading after any outage")
         return ax
 
     def ftr_funding(

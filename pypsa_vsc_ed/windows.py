@@ -22,7 +22,7 @@ from .network.coupling import carried_by, history_needed, refuse_coupling
 from .network.reading import with_impedances
 from .network.view import views
 from .options import is_count
-from .results.record import KEY, SERIES, add_to_record, forget, note_price_weights, read_record, solved_rows
+from .results.record import KEY, add_to_record, forget, is_ours, note_price_weights, read_record, solved_rows
 from .solve.machine import cores
 
 logger = logging.getLogger(__name__)
@@ -75,7 +75,7 @@ def solve_window(part: pypsa.Network, solved: slice, kept: int, hook: Hook, argu
         (c.name, attr): frame.iloc[solved].iloc[:kept]
         for c in part.components
         for attr, frame in c.dynamic.items()
-        if frame.shape[1] and (attr in SERIES.get(c.name, ()) or c.defaults.status.get(attr) == "Output")
+        if frame.shape[1] and (is_ours(c.name, attr) or c.defaults.status.get(attr) == "Output")
     }
     return Outcome("", series, read_record(part), part.model.objective.value or 0.0)
 
@@ -212,7 +212,7 @@ class Dispatch:
             n.meta.pop(KEY, None)
         records = [outcome.record for outcome in self.outcomes]
         for record in records:
-            add_to_record(n, *(record[key] for key in ("accuracy", "repaired", "premium", "residual", "rounding")))
+            add_to_record(n, record)
         whole = len(self.outcomes) == len(self.windows) and not (self.overlap and self.carriers)
         internals.set_objective(
             n,

@@ -2,6 +2,7 @@
 
 import functools
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 import pypsa
@@ -210,3 +211,15 @@ def eur(path, hours=None, convert=True):
     if convert and (n.links.carrier == "DC").any():
         n.vsc.from_links(n.links.index[n.links.carrier == "DC"])
     return n
+
+
+def secured_scigrid(path):
+    """SciGRID with load shedding and without storage, and the lines whose outage splits nothing."""
+    n = pypsa.Network(path) if path else pypsa.examples.scigrid_de()
+    n.remove("StorageUnit", n.storage_units.index)
+    n.lines.loc[["316", "527", "602"], "s_nom"] = 1715
+    n.add("Generator", n.buses.index, " shedding", bus=n.buses.index, p_nom=1e4, marginal_cost=1000)
+    n.calculate_dependent_values()
+    ends = pd.concat([n.lines, n.transformers])[["bus0", "bus1"]].to_numpy().tolist()
+    bridges = set(map(frozenset, nx.bridges(nx.MultiGraph(ends))))
+    return n, [("Line", line.Index) for line in n.lines.itertuples() if {line.bus0, line.bus1} not in bridges]

@@ -50,8 +50,11 @@ def slacks(n):
         yield min(group, key=lambda bus: (n.buses.carrier[bus], -size.get(bus, -1), bus))
 
 
-def dispatch(n, snapshot, segments, exact=False):
-    """The paper's LP. With ``exact``, binaries keep every loss on its curve. None if it is infeasible."""
+def dispatch(n, snapshot, segments, exact=False, extend=None):
+    """The paper's LP. With ``exact``, binaries keep every loss on its curve. None if it is infeasible.
+
+    ``extend`` may add to the problem, given the terms of each element's flow and each bus's potential.
+    """
     lp, scale = Problem(), 1e4  # angles and voltages are in units of 1 / scale
     at = lambda c, attr: n.get_switchable_as_dense(c, attr).loc[snapshot]  # noqa: E731
     is_dc = n.buses.carrier == "DC"
@@ -84,7 +87,7 @@ def dispatch(n, snapshot, segments, exact=False):
     def times(terms, factor):
         return [(j, c * factor) for j, c in terms]
 
-    output = {}
+    output, flows = {}, {}
     for g in n.generators.itertuples():
         width = g.p_nom / segments
         costs = [g.marginal_cost + g.marginal_cost_quadratic * width * (2 * k + 1) for k in range(segments)]
@@ -96,6 +99,7 @@ def dispatch(n, snapshot, segments, exact=False):
             base = n.buses.v_nom[branch.bus0] ** 2 if kind == "Line" else branch.s_nom / branch.tap_ratio
             r, z = branch.r / base, (branch.r if is_dc[branch.bus0] else branch.x) / base
             flow, loss = curve(branch.s_nom, 0, r, r)
+            flows[kind, branch.Index] = flow
             shift = np.radians(getattr(branch, "phase_shift", 0))
             lp.equal.append(
                 ([(level[branch.bus0], 1), (level[branch.bus1], -1), *times(flow, -z * scale)], shift * scale)
@@ -107,11 +111,12 @@ def dispatch(n, snapshot, segments, exact=False):
         sign = -1 if is_dc[v.bus0] else 1
         ac, dc = (v.bus0, v.bus1)[::sign]
         flow, loss = curve(v.p_nom, v.loss_b, *(v.loss_c_rec / v.p_nom, v.loss_c_inv / v.p_nom)[::sign])
+        flows["Link", v.Index] = flow
         fed[v.bus0] += times(flow, -1)
         fed[v.bus1] += flow + times(loss, -1)
         drawn[v.bus1] += v.loss_a * v.p_nom
-        v_set = n.links_t.v_set.loc[snapshot, v.Index] if "v_set" in n.links_t else v.v_set
-        phi_set = n.links_t.phi_set.loc[snapshot, v.Index] if "phi_set" in n.links_t else v.phi_set
+        v_set = n.links_t.v_set.loc[snapshot, v.Index] if v.Index in n.links_t.get("v_set", []) else v.v_set
+        phi_set = n.links_t.phi_set.loc[snapshot, v.Index] if v.Index in n.links_t.get("phi_set", []) else v.phi_set
         x = v.x / n.buses.v_nom[ac] ** 2
         equations = {
             "P": (flow, v.p_set),
@@ -121,6 +126,8 @@ def dispatch(n, snapshot, segments, exact=False):
         }
         lp.equal += [equations[v.control_mode]] if v.control_mode != "free" else []
 
+    if extend:
+        extend(lp, flows, level, scale)
     lp.equal += [(fed[bus], drawn[bus]) for bus in n.buses.index]
     result = lp.solve()
     if result.status == 2:

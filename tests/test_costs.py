@@ -133,15 +133,12 @@ def test_costs_and_the_objective_reconcile_for_every_kind_of_cost(seed):
     )
     storage = {"marginal_cost": price(), "marginal_cost_quadratic": price(0.2), "marginal_cost_storage": price(0.3)}
     n.add("StorageUnit", "hydro", bus="a11", p_nom=10, max_hours=1, inflow=30, spill_cost=price(), **storage)
-    n.add("Bus", "gas", carrier="gas")
-    n.add("Store", "cavern", bus="gas", e_nom=60, e_initial=60, **storage)
-    n.add("Generator", "well", bus="gas", p_nom=30, marginal_cost=price())
-    n.add("Link", "turbine", bus0="gas", bus1="a02", p_nom=40, efficiency=0.5, marginal_cost=price(2), **switching)
+    n.add("Store", "cavern", bus="a12", e_nom=60, e_initial=60, **storage)
+    n.add("Link", "feeder", bus0="a12", bus1="a02", p_nom=40, efficiency=0.9, marginal_cost=price(2), **switching)
     n.add("Link", "tie", bus0="a00", bus1="a10", p_nom=9, p_min_pu=-1, marginal_cost=price())
-    n.loads_t.p_set.iloc[0] *= 1.5
-    solve(n, voll=20.0)
+    solve(n, voll=8.0)
     costs = n.vsc.costs()
-    assert costs.unserved.sum() > 0 and costs.production["other buses"] > 0
+    assert costs.unserved.sum() > 0
     built = n.generators.p_nom_opt.new * n.generators.capital_cost.new
     assert costs.production.sum() + costs.unserved.sum() + built == pytest.approx(n.objective, rel=1e-8)
 

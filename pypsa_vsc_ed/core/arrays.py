@@ -65,3 +65,8 @@ def padded(rows: Array, labels: Array, coeffs: Array, size: int) -> tuple[Array,
     all_labels, all_coeffs = np.full(shape, -1), np.zeros(shape)
     all_labels[rows, place], all_coeffs[rows, place] = labels, coeffs
     return all_labels, all_coeffs
+
+
+def times(per_unit: Array, capacity: Array) -> Array:
+    """The product, where none of an infinite capacity is nothing."""
+    return per_unit * np.where(per_unit == 0, 0.0, capacity)

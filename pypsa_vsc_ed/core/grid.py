@@ -1,13 +1,14 @@
 """An AC/DC grid as plain arrays. Buses are referred to by position."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from .arrays import Array, picker
+from .arrays import Array, natural_rank, picker
 
 CONTROLLED = ("E", "phi", "droop")
 MODES = ("free", "P", *CONTROLLED)
@@ -84,6 +85,23 @@ class Grid:
     @cached_property
     def names(self) -> pd.Index:
         return self.edges.get_level_values("name")
+
+    @cached_property
+    def potential_unit(self) -> Array:
+        """Per bus: the angle or voltage that drives 1 MW through a usual branch of its kind."""
+        on_dc = self.is_branch & self.is_dc[self.bus0]
+        ac, dc = (np.abs(self.z[kind & (self.z != 0)]) for kind in (~on_dc, on_dc))
+        return np.where(self.is_dc, np.median(dc) if len(dc) else 1e-4, np.median(ac) if len(ac) else 1e-4)
+
+    @cached_property
+    def name_rank(self) -> Array:
+        """Per bus: its place in the natural order of the names."""
+        return natural_rank(self.buses)
+
+    def with_edges(self, kept: Array) -> Self:
+        """The same buses with only some of the edges."""
+        by_edge = ("edges", "bus0", "bus1", "mode", "z", "r", "droop")
+        return replace(self, **{name: getattr(self, name)[kept] for name in by_edge})
 
     def of(self, component: str) -> Array:
         """Which edges are of one PyPSA component."""

@@ -8,7 +8,7 @@ import pandas as pd
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
-from .arrays import Array, best_in_groups, components, graph, natural_rank
+from .arrays import Array, best_in_groups, components, graph
 from .grid import Grid
 
 
@@ -25,10 +25,13 @@ class Topology:
 
 
 def find_topology(grid: Grid) -> Topology:
-    island = components(len(grid.buses), grid.bus0[grid.is_branch], grid.bus1[grid.is_branch])
     slacks = find_slacks(grid)
     zone, zones = find_zones(grid)
-    return Topology(island, slacks, zone, zones, place_virtual_generators(grid, zone, slacks))
+    return Topology(find_islands(grid), slacks, zone, zones, place_virtual_generators(grid, zone, slacks))
+
+
+def find_islands(grid: Grid) -> Array:
+    return components(len(grid.buses), grid.bus0[grid.is_branch], grid.bus1[grid.is_branch])
 
 
 def find_zones(grid: Grid) -> tuple[Array, pd.Index]:
@@ -36,7 +39,7 @@ def find_zones(grid: Grid) -> tuple[Array, pd.Index]:
     joins = grid.mode != "P"
     tails, heads = np.r_[grid.bus0[joins], grid.link_bus0], np.r_[grid.bus1[joins], grid.link_bus1]
     zone = components(len(grid.buses), tails, heads)
-    rank = natural_rank(grid.buses)
+    rank = grid.name_rank
     first = best_in_groups(zone, rank)
     order = np.argsort(rank[first])
     return order.argsort()[zone], pd.Index([f"zone {bus}" for bus in grid.buses[first[order]]], name="zone")
@@ -54,23 +57,31 @@ def _fixing(grid: Grid) -> tuple[Array, Array]:
     return fixing, np.where(grid.mode == "E", grid.dc_bus, grid.ac_bus)[fixing]
 
 
-def find_slacks(grid: Grid) -> Array:
-    """One bus for each smallest group of buses that leans on nothing outside itself.
+def find_groups(grid: Grid, passing_to_ac: Array | bool = False) -> Array:
+    """Per bus: a label for the group in which power fed in there stays, or -1 if the power moves on to others.
 
-    A bus leans on where power fed into it can go: along its branches, through a phi converter from the AC side,
-    and through an E or droop converter from the DC side. But a converter that fixes the bus's potential takes
-    all of that power. Because of this exception, whole grids are too coarse to keep BGVSC regular.
+    Power fed into a bus moves along its branches, through a phi converter from the AC side, and through an E or
+    droop converter from the DC side, as it does through those that are ``passing_to_ac``. But a converter that fixes
+    the bus's potential takes all of it. Because of this exception, whole grids are too coarse to keep BGVSC regular.
     """
     node, (fixing, fixed) = _nodes(grid), _fixing(grid)
-    forward = grid.is_branch | (grid.is_controlled & ((grid.mode == "phi") == (grid.rectifying > 0)))
-    backward = grid.is_branch | (grid.is_controlled & ~forward)
+    to_dc, to_ac = grid.mode == "phi", np.isin(grid.mode, ("E", "droop")) | passing_to_ac
+    forward = grid.is_branch | np.where(grid.rectifying > 0, to_dc, to_ac)
+    backward = grid.is_branch | np.where(grid.rectifying > 0, to_ac, to_dc)
     edge = np.r_[np.flatnonzero(forward), np.flatnonzero(backward)]
     ends = node[np.array([grid.bus0, grid.bus1])]
     ways = np.hstack([ends[:, forward], ends[::-1, backward]])
-    leaning, support = ways[:, np.isin(edge, fixing) | ~np.isin(ways[0], node[fixed])]
-    group = connected_components(graph(node.max() + 1, leaning, support), connection="strong")[1]
-    leans_outside = group[leaning][group[leaning] != group[support]]
-    return np.sort(np.delete(best_in_groups(group[node], grid.is_dc, grid.slack_rank), leans_outside))
+    source, target = ways[:, np.isin(edge, fixing) | ~np.isin(ways[0], node[fixed])]
+    group = connected_components(graph(node.max() + 1, source, target), connection="strong")[1]
+    passes_on = group[source][group[source] != group[target]]
+    return np.where(np.isin(group[node], passes_on), -1, group[node])
+
+
+def find_slacks(grid: Grid) -> Array:
+    """One bus in each of the groups of `find_groups`."""
+    group = find_groups(grid)
+    best = best_in_groups(group, grid.is_dc, grid.slack_rank)
+    return np.sort(best[group[best] >= 0])
 
 
 def place_virtual_generators(grid: Grid, zone: Array, slacks: Array) -> Array:
@@ -82,7 +93,7 @@ def place_virtual_generators(grid: Grid, zone: Array, slacks: Array) -> Array:
     for preference, edges in ((1, converter), (0, bounding)):
         ends = np.r_[grid.bus0[edges], grid.bus1[edges]]
         choice[ends[~grid.is_dc[ends]]] = preference
-    return best_in_groups(zone, choice, natural_rank(grid.buses))
+    return best_in_groups(zone, choice, grid.name_rank)
 
 
 def spanning_forest(grid: Grid, among: Array) -> Array:

@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..network.reading import FLOWS, edge_series
 from ..network.stage import Stage
 from ..network.view import stack_series, stack_static
+from ..results.outage_duals import stored_outage_duals
 from ..results.tables import solved_stages
 from .prices import bus_weights, check_prices, nodal_prices
 
@@ -111,7 +112,27 @@ def _binding(stage: Stage) -> pd.DataFrame:
     for c, names, constraint, unit, values in kinds:
         row, column = np.nonzero(np.abs(values) > (1e-6 if unit == "MW" else 1e-3))
         where = {"snapshot": view.snapshots.to_flat_index()[row], "component": c, "name": names[column]}
-        tables.append(
-            pd.DataFrame(where | {"constraint": constraint, "shadow_price": values[row, column], "per": unit}, row)
-        )
+        found = {"constraint": constraint, "shadow_price": values[row, column], "per": unit, "outage": ""}
+        tables.append(pd.DataFrame(where | found, row))
+    tables += _binding_after_outages(stage)
     return pd.concat(tables).sort_index(kind="stable")
+
+
+def _binding_after_outages(stage: Stage) -> list[pd.DataFrame]:
+    view, tables = stage.view, []
+    for c, names, attr, outages in stored_outage_duals(view):
+        savings = _savings(stage, c, attr, names)
+        row, column = np.nonzero(np.abs(savings) > 1e-6)
+        on_dc = (c == "Bus") & names[column].isin(stage.grid.buses[stage.grid.is_dc])
+        kind = np.where(on_dc, "voltage", "imbalance" if c == "Bus" else "limit").astype(object)
+        found = {
+            "snapshot": view.snapshots.to_flat_index()[row],
+            "component": c,
+            "name": names[column],
+            "constraint": np.where(savings[row, column] > 0, "upper ", "lower ").astype(object) + kind,
+            "shadow_price": np.abs(savings[row, column]),
+            "per": np.where(on_dc, "pu", "MW"),
+            "outage": outages[row, column],
+        }
+        tables.append(pd.DataFrame(found, row))
+    return tables

@@ -1,21 +1,24 @@
 """Testing a portfolio of FTRs against a network's ratings and schedules."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pypsa
 import scipy.sparse as sp
 
-from ..core.arrays import Array, picker
-from ..core.feasibility import SLACK, Rights, largest_scale, least_overload
+from ..core.arrays import Array, picker, times
+from ..core.feasibility import SLACK, AfterOutages, Rights, check_rights
 from ..core.transfer import Transfer
-from ..errors import NoResultsError
+from ..errors import NoResultsError, Problems
 from ..files.contracts import Contracts
-from ..network.reading import FLOWS, edge_limits, edge_series, times
+from ..network.outages import Contingencies, read_contingencies
+from ..network.reading import FLOWS, edge_limits, edge_series
 from ..network.stage import Stage, read_stages
 from ..network.view import NOMINAL
 from ..results.tables import SOLVE
+from ..security import Security
 from .portfolio import Book, open_books
 from .prices import Groups, bus_weights, shares
 from .timetables import Hours
@@ -44,18 +47,30 @@ class Feasibility:
 
 
 def feasibility(
-    n: pypsa.Network, contracts: Contracts, quantities: pd.DataFrame | None, groups: Groups, weights: str, hours: Hours
+    n: pypsa.Network,
+    contracts: Contracts,
+    quantities: pd.DataFrame | None,
+    groups: Groups,
+    weights: str,
+    hours: Hours,
+    outages: Any = None,
 ) -> Feasibility:
     if not n.is_solved and any(n.c[c].static[f"{NOMINAL.get(c, 'p_nom')}_extendable"].any() for c in FLOWS):
         raise NoResultsError(f"Extendable branches have no rating yet. {SOLVE}")
+    stages, problems = read_stages(n), Problems()
+    security = None if outages is None else Security.given(outages, None, None, problems)
+    studies = [read_contingencies(stage, security, problems) if security else None for stage in stages]
+    problems.raise_any()
     scale, rows = np.inf, list[tuple]()
-    for book in open_books(read_stages(n), contracts, quantities, groups, weights, hours):
-        own_scale, own_rows = _test(book)
+    for book, study in zip(open_books(stages, contracts, quantities, groups, weights, hours), studies, strict=True):
+        own_scale, own_rows = _test(book, study)
         scale, rows = min(scale, own_scale), rows + own_rows
-    columns = ["component", "name", "scenario", "snapshot", "flow", "limit", "overload"]
+    columns = ["component", "name", "outage", "scenario", "snapshot", "flow", "limit", "overload"]
     table = pd.DataFrame(rows, columns=columns).sort_values("overload", ascending=False, kind="stable")
     table = table.drop_duplicates(["component", "name"]).set_index(["component", "name"])
-    return Feasibility(float(scale), table if n.has_scenarios else table.drop(columns="scenario"))
+    return Feasibility(
+        float(scale), table.drop(columns=["scenario"] * (not n.has_scenarios) + ["outage"] * (not security))
+    )
 
 
 def _limits(stage: Stage) -> tuple[Array, Array]:
@@ -72,13 +87,15 @@ def _limits(stage: Stage) -> tuple[Array, Array]:
     return limits[0], limits[1]
 
 
-def _test(book: Book) -> tuple[float, list[tuple]]:
+def _test(book: Book, study: Contingencies | None) -> tuple[float, list[tuple]]:
     stage, portfolio = book.stage, book.portfolio
     view, grid, slacks = stage.view, stage.grid, stage.topology.slacks
     elements = [*grid.edges, *(("Link", name) for name in grid.links), *(("Grid", bus) for bus in grid.buses[slacks])]
     transfer = Transfer(stage.bgvsc, slacks, ~stage.bgvsc.governed, by_targets=False)
     circulations = np.pad(transfer.circulations(), ((0, 0), (0, len(slacks))))
     lower, upper = _limits(stage)
+    nothing = np.empty((len(lower), 0))
+    load, emergency = (study.load, _emergency_limits(study)) if study else (nothing, (nothing, nothing))
     grouped = book.matrix.nnz > len(book.nodes)
     weights = bus_weights(stage, book.weights if grouped else "equal")
 
@@ -94,7 +111,9 @@ def _test(book: Book) -> tuple[float, list[tuple]]:
     scale, rows, seen = np.inf, [], set()
     for t, snapshot in enumerate(view.snapshots):
         power = portfolio.quantities(slice(None), slice(t, t + 1))[:, 0]
-        situation = hash(np.r_[power, lower[t], upper[t], weights[t]].tobytes())
+        situation = hash(
+            np.r_[power, lower[t], upper[t], weights[t], load[t], emergency[0][t], emergency[1][t]].tobytes()
+        )
         if situation in seen:
             continue
         seen.add(situation)
@@ -105,13 +124,21 @@ def _test(book: Book) -> tuple[float, list[tuple]]:
         flows = np.hstack(transfer.flows(injection.toarray()))
         flows[np.abs(flows) < 1e-9] = 0.0
         rights = Rights(flows[0], flows[1:], circulations, lower[t], upper[t])
-        own = largest_scale(rights)
-        scale = min(scale, own)
-        if own < 1:
-            flow, overload = least_overload(rights)
-            limit = np.where(flow > 0, upper[t], lower[t])
-            rows += [
-                (*elements[k], view.scenario, snapshot, flow[k], limit[k], overload[k])
-                for k in np.flatnonzero(overload > 10 * SLACK)
-            ]
+        after = AfterOutages(study.outages, load[t], emergency[0][t], emergency[1][t]) if study else None
+        rights, verdict = check_rights(rights, after)
+        scale = min(scale, verdict.scale)
+        limit = np.where(verdict.flow > 0, rights.upper, rights.lower)
+        places = [(*element, "") for element in elements]
+        places += [(*elements[k], study.labels[outage]) for outage, k in after.added] if study and after else []
+        rows += [
+            (*places[k], view.scenario, snapshot, verdict.flow[k], limit[k], verdict.overload[k])
+            for k in np.flatnonzero(verdict.overload > 10 * SLACK)
+        ]
     return scale, rows
+
+
+def _emergency_limits(study: Contingencies) -> tuple[Array, Array]:
+    """By snapshot and quantity. As before an outage, only flows count, and no flow is always allowed."""
+    lower, upper = study.limits_as_built(committed=False)
+    is_flow = np.arange(lower.shape[1]) < study.outages.intact.elements
+    return np.where(is_flow, np.minimum(lower, 0), -np.inf), np.where(is_flow, np.maximum(upper, 0), np.inf)

@@ -26,6 +26,7 @@ from .costs import add_operating_cost, define_reverse_cost, last_resort_price
 from .linear import Sheet, edit_rows
 from .previous import keep_stored_points
 from .refusals import checked_stages
+from .security import SecuredStage, secure
 
 logger = logging.getLogger(__name__)
 
@@ -49,6 +50,8 @@ class Layout:
     unserved_name: str
     control: flows.Duals
     voltage: tuple[flows.Duals, flows.Duals]
+    dc_voltage: Array
+    """The labels of the voltages of the DC buses that have limits."""
     resistance: Array
     """By branch: the resistance of its loss curve, before any scaling by a capacity that is being optimised."""
 
@@ -65,11 +68,13 @@ class Statement:
     formulation: str
     owned: list[str]
     unserved_cost: Array
+    secured: list[SecuredStage]
+    """One for each layout, or none if there are no outages."""
 
 
 def build(n: pypsa.Network, options: Options) -> Statement:
     m = n.model
-    stages = checked_stages(n, options)
+    stages, outages = checked_stages(n, options)
     formulation = choose_formulation(stages, options)
     if formulation == "ptdf" and internals.CYCLES in m.constraints:
         m.remove_constraints(internals.CYCLES)
@@ -107,8 +112,9 @@ def build(n: pypsa.Network, options: Options) -> Statement:
 
     curves = keep_stored_points(Curves.join([losses, costs]), sheets, stages, options.tolerance)
     piecewise.define_segments(m, curves)
+    secured = [secure(sheets[k], k, each, layouts[k].flow, layouts[k].dc_voltage) for k, each in enumerate(outages)]
     report_input(stages)
-    return Statement(layouts, curves, formulation, loss_names + cost_names, unserved_cost)
+    return Statement(layouts, curves, formulation, loss_names + cost_names, unserved_cost, secured)
 
 
 def choose_formulation(stages: list[Stage], options: Options) -> str:
@@ -180,6 +186,7 @@ def define_network(sheet: Sheet, stage: Stage, balance: Balance, formulation: st
         unserved_name=sheet.name("unserved"),
         control=control,
         voltage=limits,
+        dc_voltage=voltage,
         resistance=resistance_as_built(view, grid) if options.scale_resistance else grid.r[grid.is_branch],
     )
 

@@ -43,9 +43,7 @@ class FlowEquations:
         self.sheet, self.stage, self.grid = sheet, stage, stage.grid
         grid = stage.grid
         self.flow = flow_labels(sheet, stage)
-        on_dc = grid.is_branch & grid.is_dc[grid.bus0]
-        ac, dc = (np.abs(grid.z[kind & (grid.z != 0)]) for kind in (~on_dc, on_dc))
-        self.unit = np.where(grid.is_dc, np.median(dc) if len(dc) else 1e-4, np.median(ac) if len(ac) else 1e-4)
+        self.unit = grid.potential_unit
         self.on_potential, self.on_flow = control_rows(grid)
         self.target_unit = np.where(grid.mode[grid.is_controlled] == "droop", 1.0, self.on_potential @ self.unit)
 

@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 
 from .. import internals
-from ..core.arrays import Array, padded
+from ..core.arrays import Array, padded, times
 from ..core.breakpoints import place
 from ..core.curves import Curves
 from ..network.checks import DISPATCHED
 from ..network.expansion import scalable_capacity
-from ..network.reading import BRANCHES, edge_limits, edge_series, read_loss_coefficients, times
+from ..network.reading import BRANCHES, edge_limits, edge_series, read_loss_coefficients
 from ..network.stage import Stage
 from ..network.view import View
 from ..options import Options

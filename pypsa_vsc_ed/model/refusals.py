@@ -11,18 +11,20 @@ from .. import internals
 from ..core.topology import bridges, in_control_loop
 from ..errors import Problems, listing
 from ..network.checks import check_dispatch, checked_grid
+from ..network.outages import Contingencies, read_contingencies
 from ..network.reading import BRANCHES
 from ..network.stage import Stage
 from ..network.view import views
 from ..options import Options
 from ..solve import machine
 from . import flows
+from .security import refuse_unknown_ratings
 
 logger = logging.getLogger(__name__)
 
 
-def checked_stages(n: pypsa.Network, options: Options) -> list[Stage]:
-    """The stages of ``n.model``. Raises one InputError with every problem found."""
+def checked_stages(n: pypsa.Network, options: Options) -> tuple[list[Stage], list[Contingencies]]:
+    """The stages of ``n.model``, and their outages if there are any. Raises one InputError with every problem found."""
     problems = Problems()
     stages = [Stage(view, *checked_grid(view, problems)) for view in views(n, internals.solved_snapshots(n))]
     for stage in stages:
@@ -46,8 +48,11 @@ def checked_stages(n: pypsa.Network, options: Options) -> list[Stage]:
             f"formulation='ptdf' needs about {size / 1e9:,.0f} GB for {size // flows.BYTES_PER_ENTRY:,} coefficients, "
             f"and this machine has {machine.memory() / 1e9:,.0f} GB. Use 'sparse', which gives the same result."
         )
+    outages = [read_contingencies(stage, options.security, problems) for stage in stages] if options.security else []
+    for contingencies in outages:
+        refuse_unknown_ratings(contingencies, problems)
     problems.raise_any()
-    return stages
+    return stages, outages
 
 
 def _check_cycles(n: pypsa.Network, stages: list[Stage], problems: Problems) -> None:

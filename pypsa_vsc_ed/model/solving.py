@@ -15,8 +15,10 @@ from ..errors import InputError
 from ..options import Options
 from ..solve import engine
 from ..solve.program import Program
+from ..solve.security import SecurityRows
 from .build import Statement
 from .piecewise import define_segments, remove_segments
+from .security import define_security_rows, remove_security_rows
 from .solvers import check_solve, choose_plan
 
 logger = logging.getLogger(__name__)
@@ -37,6 +39,9 @@ class Solved:
     """The MW by which the solver missed a constraint."""
     rounding: Array
     """At the label of a curve's ``x``: the MW by which the solver's rounding left its loss above the curve."""
+    security_keys: Array
+    """The keys of the rows for limits after outages; see `SecurityRows`."""
+    security_duals: Array
 
     @property
     def repaired(self) -> int:
@@ -52,6 +57,7 @@ def solve(
     plan, reason = choose_plan(m, solver_name, arguments)
     curves, reformulated = statement.curves, bool(m.variables.sos)
     remove_segments(m)
+    remove_security_rows(m)
     if reformulated:
         m.apply_sos_reformulation()
     try:
@@ -65,7 +71,8 @@ def solve(
         cost[position[virtual]] = np.where(stated > 0, stated, statement.unserved_cost)
         program = replace(program, cost=cost, hi=np.where(last_resort, 0.0, program.hi))
         balance = np.isin(constraints, np.concatenate([layout.balance.ravel() for layout in statement.layouts]))
-        outcome = engine.solve(program, _relabelled(curves, position), last_resort, balance, options, plan)
+        limits = tuple(stage.limits.relabelled(position) for stage in statement.secured)
+        outcome = engine.solve(program, _relabelled(curves, position), last_resort, balance, limits, options, plan)
         if isinstance(outcome, engine.Solution):
             curves = _relabelled(outcome.curves, np.r_[variables, -1])
     finally:
@@ -73,6 +80,8 @@ def solve(
             m.undo_sos_reformulation()
         segments = define_segments(m, curves)
 
+    found = outcome.security if isinstance(outcome, engine.Solution) else SecurityRows.none()
+    security_rows, moves = define_security_rows(m, found, variables)
     primal, dual = (np.r_[blank, 0.0] for blank in internals.blank_solution(m))
     if isinstance(outcome, engine.Failure):
         logger.info("Tried to solve %s.", reason)
@@ -86,6 +95,9 @@ def solve(
     logger.info(
         "Solved %s: %s formulation, %d blocks, %d runs.", reason, statement.formulation, outcome.blocks, outcome.runs
     )
+    if statement.secured:
+        outages = max(len(stage.labels) for stage in statement.secured)
+        logger.info("Secured against %d outages, with %d rows for their limits.", outages, len(outcome.security))
     for layout in statement.layouts:
         variable = m.variables[layout.unserved_name]
         variable.update(
@@ -98,6 +110,7 @@ def solve(
     sense = -1 if m.sense == "max" else 1
     dual[constraints], dual[segments.values] = sense * outcome.duals, sense * outcome.y_price
     dual[segments.ties], dual[segments.scales] = sense * outcome.tie_duals, sense * outcome.scale_duals
+    primal[moves], dual[security_rows] = outcome.moves, sense * outcome.security_duals
     internals.assign_result(m, "ok", outcome.condition, (primal[:-1], dual[:-1], sense * program.value(outcome.x)))
     slope, rounding = np.zeros((2, len(primal)))
     slope[curves.y], rounding[curves.x[curves.is_loss]] = _slopes(outcome), outcome.rounding[curves.is_loss]
@@ -110,6 +123,8 @@ def solve(
         premium=outcome.premium,
         residual=residual,
         rounding=rounding,
+        security_keys=outcome.security.keys,
+        security_duals=sense * outcome.security_duals,
     )
 
 

@@ -4,11 +4,12 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from ..core.arrays import times
 from ..core.grid import CONTROLLED, MODES, Grid
 from ..core.topology import Topology, find_topology, fixed_twice
 from ..errors import InputError, Problems, listing
 from .component import LOSSES, NUMBERS, SERIES
-from .reading import BRANCHES, electric_buses, flow_directions, injections, read_grid, times
+from .reading import BRANCHES, electric_buses, flow_directions, injections, read_grid
 from .view import View, views
 
 DISPATCHED = {"Generator": "p", "Link": "p", "Process": "p", "Store": "p", "StorageUnit": "p_dispatch"}

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from ..core.arrays import Array, natural_rank
+from ..core.arrays import Array, natural_rank, times
 from ..core.bgvsc import control_targets
 from ..core.grid import Grid
 from .component import LOSSES
@@ -92,18 +92,18 @@ def edge_series(view: View, grid: Grid, attr: str, default: float | None = None)
     return np.hstack([view.series(c, attr, grid.names[grid.of(c)], default) for c in FLOWS])
 
 
+def edge_sizes(view: View, grid: Grid, suffix: str = "_opt") -> Array:
+    """Each edge's nominal capacity. ``suffix`` picks that of an extendable edge."""
+    return np.concatenate([view.capacity(c, grid.names[grid.of(c)], suffix) for c in FLOWS])
+
+
 def edge_limits(view: View, grid: Grid, suffix: str = "_opt") -> tuple[Array, Array]:
     """The lower and upper limit of each edge's flow. ``suffix`` picks an extendable edge's capacity."""
-    capacity = np.concatenate([view.capacity(c, grid.names[grid.of(c)], suffix) for c in FLOWS])
+    capacity = edge_sizes(view, grid, suffix)
     branch = edge_series(view, grid, "s_max_pu")
     lower = np.where(grid.is_branch, -branch, edge_series(view, grid, "p_min_pu"))
     upper = np.where(grid.is_branch, branch, edge_series(view, grid, "p_max_pu"))
     return times(lower, capacity), times(upper, capacity)
-
-
-def times(per_unit: Array, capacity: Array) -> Array:
-    """The product, where none of an infinite capacity is nothing."""
-    return per_unit * np.where(per_unit == 0, 0.0, capacity)
 
 
 def read_targets(view: View, grid: Grid) -> Array:

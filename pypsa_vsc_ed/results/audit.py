@@ -12,10 +12,9 @@ import pandas as pd
 import pypsa
 
 from ..errors import NoResultsError
-from .record import changed_since, read_record, solved_rows
+from .contingencies import secured_violations
+from .record import MW, allowance, changed_since, read_record, solved_rows
 
-MW = 1e-3
-"""What a residual in MW may be."""
 PER_UNIT = 1e-6
 """What a residual in per unit or radians may be."""
 
@@ -245,6 +244,21 @@ def _worst(findings: list[Finding], scenario: str | None) -> list[dict[str, Any]
     return rows
 
 
+def _after_outages(n: pypsa.Network, allowed: float) -> list[dict[str, Any]]:
+    """This one check has the model's own outage factors to go by."""
+    rows = []
+    for table in secured_violations(n):
+        for row in table.nlargest(1, "excess").to_dict("records"):
+            place = f"{row['component']} {row['name']}" + (f" ({row['scenario']})" if n.has_scenarios else "")
+            found = {
+                "worst": row["excess"],
+                "allowed": allowed * (1 if row["unit"] == "MW" else PER_UNIT / MW),
+                "place": place,
+            }
+            rows.append({"check": "limit after outage"} | found | {k: row[k] for k in ("unit", "snapshot", "outage")})
+    return rows
+
+
 def _severity(row: dict[str, Any]) -> float:
     return row["worst"] / row["allowed"]
 
@@ -253,15 +267,14 @@ def audit(n: pypsa.Network, chunk: int = 1000) -> Audit:
     """``chunk`` snapshots are checked at a time, to bound the memory."""
     record = read_record(n)
     snapshots, accuracies = n.snapshots[solved_rows(n)], record["accuracy"]
-    # A solver that was asked for less accuracy may miss a constraint, and several of them add up to one of ours.
-    missed = 10 * record["residual"]
+    allowed = allowance(record)
     if snapshots.empty:
         raise NoResultsError("The network has no dispatch to audit. Call n.optimize(extra_functionality=vsc_ed).")
     if not accuracies:
         raise NoResultsError(
             "n.meta does not say how the losses were modelled, as in a slice. Audit the whole network."
         )
-    nothing = {"worst": 0.0, "allowed": MW, "unit": "", "place": "", "snapshot": ""}
+    nothing = {"worst": 0.0, "allowed": MW, "unit": "", "place": "", "snapshot": "", "outage": ""}
     rows = []
     # Snapshots solved with different options are told apart by trying each on one snapshot at a time.
     step = chunk if len(accuracies) == 1 else 1
@@ -269,10 +282,14 @@ def audit(n: pypsa.Network, chunk: int = 1000) -> Audit:
         for start in range(0, len(snapshots), step):
             t = _Tables(n, scenario, snapshots[start : start + step])
             physics = [*_balance(t), *_branches(t), *_voltages(t), *_converters(t), *_links(t)]
-            rows += [r | {"allowed": r["allowed"] * max(missed / MW, 1)} for r in _worst(physics, scenario)]
-            fits = [_worst(_losses(t, missed + record["rounding"], **accuracy), scenario) for accuracy in accuracies]
+            rows += [r | {"allowed": r["allowed"] * allowed / MW} for r in _worst(physics, scenario)]
+            fits = [
+                _worst(_losses(t, allowed - MW + record["rounding"], **accuracy), scenario) for accuracy in accuracies
+            ]
             rows += min(fits, key=lambda fit: max(map(_severity, fit), default=0.0))
-    worst = [max((r for r in rows if r["check"] == c), key=_severity, default=nothing | {"check": c}) for c in CHECKS]
+    rows += _after_outages(n, allowed)
+    checks = [*CHECKS, *["limit after outage"] * bool(record["security"])]
+    worst = [nothing | max((r for r in rows if r["check"] == c), key=_severity, default={"check": c}) for c in checks]
     table = pd.DataFrame(worst).set_index("check")
     if record.get("power_flow") and (table.worst > table.allowed).any():
         raise changed_since(n)

@@ -37,6 +37,8 @@ def explain_failure(n: pypsa.Network, statement: Statement, failure: Failure) ->
     """Why there is no solution, and where."""
     if failure.condition not in INFEASIBLE:
         return f"No results are stored: {failure.reason or f'the solver ended with {failure.condition}'}."
+    if failure.overloads is not None:
+        return "\n- ".join(["The study cannot be secured. At best:", *_overloads(n, statement, *failure.overloads)])
     if failure.imbalance is None or failure.binding is None:
         controlled = {name: None for part in statement.layouts for name in part.grid.names[part.grid.is_controlled]}
         suspects = f"the set-points of {listing(controlled)} against ratings and voltage limits, and " * bool(
@@ -71,6 +73,26 @@ def _imbalances(view: View, layout: Layout, imbalance: Array) -> list[str]:
             advice = f" Check the schedules of converters {listing(scheduled)}." * bool(len(scheduled))
             lines.append(f"{fault} in {when(view, sign * imbalance[:, bus] > 1e-6)}.{advice}")
     return lines
+
+
+def _overloads(n: pypsa.Network, statement: Statement, keys: Array, amounts: Array) -> list[str]:
+    """A line for each of the limits that stay broken by most."""
+    lines: dict[tuple[int, ...], str] = {}
+    worst = np.argsort(-amounts, kind="stable")
+    for (number, _, outage, quantity, _), amount in zip(keys[worst], amounts[worst], strict=True):
+        if len(lines) == MOST_BUSES:
+            break
+        stage, view = statement.secured[number], statement.layouts[number].view(n)
+        what = stage.quantities.iloc[quantity]
+        fault = {
+            "limit": f"{what.component} '{what['name']}' is overloaded by up to {amount:.6g} MW",
+            "voltage": f"the voltage of bus '{what['name']}' is off limits by up to {amount * what.unit:.3g} pu",
+            "imbalance": f"the area of bus '{what['name']}' passes its max_imbalance by up to {amount:.6g} MW",
+        }[what.kind]
+        snapshots = np.unique(keys[(keys[:, [0, 2, 3]] == (number, outage, quantity)).all(axis=1), 1])
+        line = f"After the outage of '{stage.labels[outage]}', {fault} in {when(view, snapshots)}."
+        lines.setdefault((number, outage, quantity), line)
+    return [*lines.values(), "Consider load shedding, emergency_pu, corrective, or leaving out such outages."]
 
 
 def _limits(m: linopy.Model, labels: Array) -> list[str]:

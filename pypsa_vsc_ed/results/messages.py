@@ -20,7 +20,7 @@ from ..network.expansion import warn_if_overstated
 from ..network.reading import sum_at
 from ..network.view import View
 from ..options import Options
-from .audit import MW
+from .record import MW
 
 logger = logging.getLogger(__name__)
 

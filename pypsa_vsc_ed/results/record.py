@@ -1,5 +1,6 @@
 """What a solve leaves in the network besides PyPSA's own results, and removing it again."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -10,14 +11,17 @@ import pypsa
 
 from ..errors import NoResultsError
 from ..options import Options
+from ..security import Security
 
 KEY = "vsc_ed"
 FORMAT = 1
+MW = 1e-3
+"""What a residual in MW may be."""
 
 _LIMITS = ("mu_lower", "mu_upper")
 _COSTS = ("quadratic_cost", "piecewise_cost")
 SERIES = {
-    "Bus": ("unserved", "mu_v_lower", "mu_v_upper"),
+    "Bus": ("unserved", "mu_v_lower", "mu_v_upper", "security"),
     "Line": ("loss", "marginal_loss", *_LIMITS),
     "Transformer": ("loss", "marginal_loss", *_LIMITS),
     "Link": ("loss", "marginal_loss", "phi", "mu_control", "mu_p_set", *_COSTS, *_LIMITS),
@@ -31,27 +35,39 @@ def read_record(n: pypsa.Network) -> dict[str, Any]:
     record = n.meta.get(KEY, {"format": FORMAT, "accuracy": [], "repaired": 0, "premium": 0.0, "priced": False})
     if record["format"] > FORMAT:
         raise NoResultsError(f"These results are in format {record['format']}. Upgrade pypsa-vsc-ed to read them.")
-    return {"residual": 0.0, "rounding": 0.0} | record
+    return {"residual": 0.0, "rounding": 0.0, "security": []} | record
 
 
-def add_to_record(
-    n: pypsa.Network, accuracy: list[dict[str, Any]], repaired: int, premium: float, residual: float, rounding: float
-) -> None:
-    """Count one more solve among those whose results are stored.
+def add_to_record(n: pypsa.Network, new: dict[str, Any]) -> None:
+    """Count one more solve among those whose results are stored. ``new`` is its own record.
 
     ``residual`` is the MW by which the solver missed a constraint, and ``rounding`` the MW by which it left one
     snapshot's losses above their curves. Both are within the tolerances that the user gave it.
     """
     record = read_record(n)
     n.meta[KEY] = record | {
-        "accuracy": record["accuracy"] + [entry for entry in accuracy if entry not in record["accuracy"]],
-        "repaired": record["repaired"] + repaired,
-        "premium": record["premium"] + float(premium),
-        "residual": max(record["residual"], float(residual)),
-        "rounding": max(record["rounding"], float(rounding)),
+        "accuracy": record["accuracy"] + [entry for entry in new["accuracy"] if entry not in record["accuracy"]],
+        "security": [entry for entry in record["security"] if entry not in new["security"]] + new["security"],
+        **{key: record[key] + new[key] for key in ("repaired", "premium")},
+        **{key: max(record[key], new[key]) for key in ("residual", "rounding")},
         # PyPSA leaves a table of zeros out of a file, so this tells prices of zero from lost ones.
         "priced": record["priced"] or bool(n.c.buses.dynamic["marginal_price"].to_numpy().any()),
     }
+
+
+def securities(n: pypsa.Network) -> list[Security]:
+    """The security options of the stored solves, the latest last."""
+    return [Security.from_json(entry) for entry in read_record(n)["security"]]
+
+
+def allowance(record: dict[str, Any]) -> float:
+    """What a residual in MW may be. Several constraints that the solver missed can add up to one of ours."""
+    return max(MW, 10 * record["residual"])
+
+
+def is_ours(component: str, attr: str) -> bool:
+    """Whether a series is one of those that only our solves write or keep up to date."""
+    return attr in SERIES.get(component, ()) or re.fullmatch(r"(mu_)?outage_\d+", attr) is not None
 
 
 def note_power_flow(n: pypsa.Network) -> None:
@@ -105,9 +121,9 @@ def forget(n: pypsa.Network, snapshots: pd.Index) -> None:
     everything = not (solved & ~stale).any()
     if not (stale.any() or everything):
         return
-    for component, attrs in SERIES.items():
+    for component in SERIES:
         c = n.c[component]
-        for attr in [attr for attr in attrs if attr in c.dynamic]:
+        for attr in [attr for attr in c.dynamic if is_ours(component, attr)]:
             if not everything:
                 c.dynamic[attr] = c.dynamic[attr].copy()
                 c.dynamic[attr].iloc[stale] = c.defaults.default.get(attr, np.nan)

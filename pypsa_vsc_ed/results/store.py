@@ -16,6 +16,7 @@ from ..network.reading import FLOWS, injections, port_injections, read_shifts, r
 from ..network.view import ONE_PORTS, View
 from ..options import Options
 from .messages import report_solution
+from .outage_duals import store_outage_duals
 from .record import accuracy_of, add_to_record, note_price_weights, read_record
 
 
@@ -35,12 +36,18 @@ def store(n: pypsa.Network, statement: Statement, solved: Solved, options: Optio
                 sheet.view.write(component, attr, names[used], solved.primal[labels[:, used]])
         if options.scale_resistance:
             store_resistances(sheet.view, layout.grid, layout.resistance)
+    for layout, secured in zip(statement.layouts, statement.secured, strict=False):
+        assert options.security is not None
+        view, slacks = layout.view(n), layout.grid.buses[layout.topology.slacks]
+        view.write("Bus", "security", slacks, np.full(1, options.security.number), fill=np.nan)
+        store_outage_duals(view, secured, solved.security_keys, solved.security_duals)
     if not options.scale_resistance and not read_record(n)["accuracy"]:
         forget_resistances(n)
     note_price_weights(n)
     rounding = max(solved.rounding[layout.flow].sum(axis=1).max() for layout in statement.layouts)
-    solver = {"residual": solved.residual, "rounding": rounding}
-    add_to_record(n, [accuracy_of(options)], solved.repaired, solved.premium, **solver)
+    this_solve = {"accuracy": [accuracy_of(options)], "repaired": solved.repaired, "premium": float(solved.premium)}
+    this_solve |= {"residual": float(solved.residual), "rounding": float(rounding)}
+    add_to_record(n, this_solve | {"security": [options.security.to_json()] if options.security else []})
     report_solution(n, statement, solved, options)
 
 

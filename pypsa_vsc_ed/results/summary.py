@@ -8,7 +8,8 @@ from ..network.reading import edge_series
 from . import tables
 from .audit import audit
 from .messages import undetermined_prices
-from .record import read_record
+from .outage_duals import stored_outage_duals
+from .record import read_record, securities
 
 
 def summary(n: pypsa.Network) -> dict[str, str]:
@@ -32,5 +33,11 @@ def summary(n: pypsa.Network) -> dict[str, str]:
         lines["Repair"] = f"{record['repaired']} losses, cost {record['premium']:,.2f} above the plain LP's"
     if any(undetermined_prices(s.view, s.grid, s.topology).any() for s in stages):
         lines["Prices"] = "not determined where all dispatch is fixed by p_set, if it was so at the solve"
+    if record["security"]:
+        last = securities(n)[-1].outages
+        binding = {o for s in stages for *_, outages in stored_outage_duals(s.view) for o in outages.ravel()} - {
+            "unknown"
+        }
+        lines["Outages"] = f"secured against {'all' if last is None else len(last)}, of which {len(binding)} bind"
     failed = ", ".join(checked.table.index[~checked.table.ok])
     return lines | {"Audit": "passed" if checked.ok else f"FAILED: {failed}"}

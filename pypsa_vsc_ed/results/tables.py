@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from ..core.arrays import Array, picker
+from ..core.arrays import Array, picker, times
 from ..errors import InputError, NoResultsError, Problems
 from ..network.checks import DISPATCHED
-from ..network.reading import edge_series, sum_at, times
+from ..network.reading import edge_series, sum_at
 from ..network.stage import Stage, read_stages
 from ..network.view import View, stack_series, stack_static
 from .record import changed_since, read_record, solved_rows
@@ -105,12 +105,10 @@ def costs(n: pypsa.Network) -> pd.DataFrame:
 def _zone_costs(stage: Stage) -> pd.DataFrame:
     view, grid, zone = stage.view, stage.grid, stage.topology.zone
     price = np.nan_to_num(view.series("Bus", "marginal_price", grid.buses)) / view.price_weight
-    production, elsewhere = np.zeros((1, len(grid.buses))), 0.0
+    production = np.zeros((1, len(grid.buses)))
     for c in DISPATCHED:
-        table, cost = view.static(c), operating_cost(view, c)
-        bus = table["bus" if "bus" in table else "bus0"]
-        production += sum_at(grid.buses, bus, cost[None])
-        elsewhere += cost[~bus.isin(grid.buses)].sum()
+        table = view.static(c)
+        production += sum_at(grid.buses, table["bus" if "bus" in table else "bus0"], operating_cost(view, c)[None])
 
     crossing = (grid.mode == "P") & (zone[grid.bus0] != zone[grid.bus1])
     flow = edge_series(view, grid, "p0")[:, crossing]
@@ -124,10 +122,7 @@ def _zone_costs(stage: Stage) -> pd.DataFrame:
         "unserved": view.hours @ times(view.series("Bus", "unserved", grid.buses), price),
         "scheduled_imports": view.hours @ times(received, price),
     }
-    table = pd.DataFrame({name: _by_zone(stage, v) for name, v in columns.items()}, stage.topology.zones)
-    if elsewhere:
-        table.loc["other buses"] = elsewhere, 0.0, 0.0
-    return table
+    return pd.DataFrame({name: _by_zone(stage, v) for name, v in columns.items()}, stage.topology.zones)
 
 
 def operating_cost(view: View, c: str) -> Array:

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from ..core.arrays import Array, components
 from ..core.curves import Curves
 from .program import Program
+from .security import OutageLimits
 
 BATCH = 600
 """Small parts are solved together up to about this many rows, since a run has a fixed cost."""
@@ -23,6 +24,7 @@ class Block:
     """Per column: whether it is a virtual generator that stays off while the block is feasible without it."""
     rows: Array
     columns: Array
+    limits: tuple[OutageLimits, ...]
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,8 @@ class Part:
     rows: Array
     columns: Array
     curves: Array
+    secured: Array
+    """The snapshots whose outages it has, counted through all stages."""
 
 
 def find_parts(whole: Block) -> list[Part]:
@@ -42,10 +46,16 @@ def find_parts(whole: Block) -> list[Part]:
     entries = program.matrix.tocoo()
     tails = np.r_[entries.row, n_rows + curves.y, n_rows + curves.y[curves.scaled]]
     heads = np.r_[entries.col, curves.x, curves.scale[curves.scaled]]
-    part = components(n_rows + n_columns, tails[~fixed[heads]], n_rows + heads[~fixed[heads]])
+    # An outage can move power between zones, so each secured snapshot is one more node, joined to all its flows.
+    nodes = n_rows + n_columns
+    for limits in whole.limits:
+        used = np.hstack([limits.columns, limits.capacity])
+        tails, heads = np.r_[tails, nodes + np.nonzero(used >= 0)[0]], np.r_[heads, used[used >= 0]]
+        nodes += len(used)
+    part = components(nodes, tails[~fixed[heads]], n_rows + heads[~fixed[heads]])
 
     weight = np.bincount(np.r_[part[:n_rows], part[n_rows + curves.y]], minlength=part.max() + 1)
-    alone = (weight >= BATCH / 2) | (np.bincount(part[n_rows:], program.integer & ~fixed, len(weight)) > 0)
+    alone = (weight >= BATCH / 2) | (np.bincount(part[n_rows:][:n_columns], program.integer & ~fixed, len(weight)) > 0)
     batch = np.where(alone, weight.sum() + np.arange(len(weight)), np.cumsum(weight * ~alone) // BATCH)
     block = np.unique(batch, return_inverse=True)[1][part]
 
@@ -58,7 +68,9 @@ def find_parts(whole: Block) -> list[Part]:
     loose = np.setdiff1d(np.arange(n_columns), heads)
     pairs = np.unique(np.r_[block[tails], block[n_rows + loose]].astype(np.int64) * n_columns + np.r_[heads, loose])
     columns = [pairs[k] % n_columns for k in members(pairs // n_columns)]
-    parts = map(Part, members(block[:n_rows]), columns, members(block[n_rows + curves.y]))
+    parts = map(
+        Part, members(block[:n_rows]), columns, members(block[n_rows + curves.y]), members(block[n_rows + n_columns :])
+    )
     return [part for part in parts if len(part.rows) or len(part.columns)]
 
 
@@ -72,6 +84,11 @@ def cut(whole: Block, by_row: sp.csr_array, part: Part) -> Block:
     vectors = (vector[columns] for vector in (p.cost, p.lo, p.hi, p.integer))
     x, y, scale = (np.searchsorted(columns, v) for v in (curves.x, curves.y, curves.scale))
     local = replace(curves, x=x, y=y, scale=np.where(curves.scaled, scale, -1))
-    return Block(
-        Program(matrix, p.row_lo[rows], p.row_hi[rows], *vectors), local, whole.last_resort[columns], rows, columns
-    )
+    limits, first = [], 0
+    for each in whole.limits:
+        own = part.secured[(part.secured >= first) & (part.secured < first + len(each.snapshots))]
+        if len(own):
+            limits.append(each.take(own - first).within(columns))
+        first += len(each.snapshots)
+    program = Program(matrix, p.row_lo[rows], p.row_hi[rows], *vectors)
+    return Block(program, local, whole.last_resort[columns], rows, columns, tuple(limits))

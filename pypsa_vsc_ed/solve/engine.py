@@ -1,5 +1,6 @@
 """Solving a whole program block by block, on every core."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from threading import Event
 
@@ -12,10 +13,11 @@ from ..options import Options
 from .accuracy import Accuracy, residual
 from .blocks import Block, Part, cut, find_parts
 from .machine import in_threads
-from .point import Point, Unsolved
+from .point import Unsolved
 from .program import Bounds, Program
 from .progress import Progress
 from .search import INFEASIBLE, MAYBE_INFEASIBLE, Answer, Search, Solver
+from .security import OutageLimits, SecurityRows
 
 
 @dataclass(frozen=True)
@@ -33,11 +35,14 @@ class Solution:
     opened: Array
     """Per column: whether it may be above zero."""
     in_use: Array
-    """Per column with a cost: whether it is above zero by more than rounding."""
+    """Per column: whether it is above zero by more than rounding."""
     residual: float
     """The MW by which the solver missed a constraint."""
     rounding: Array
     """Per curve: the MW by which the solver's rounding left its loss above the curve."""
+    security: SecurityRows
+    security_duals: Array
+    moves: Array
     premium: float
     blocks: int
     runs: int
@@ -51,6 +56,8 @@ class Failure:
     """Per row: the MW that a bus cannot get rid of (positive) or lacks, where that explains the failure."""
     binding: Array | None = None
     """Per row: whether easing it would lessen that imbalance."""
+    overloads: tuple[Array, Array] | None = None
+    """If it is the outages that cannot be survived: the keys of the limits that stay broken, and by how much."""
 
 
 @dataclass(frozen=True)
@@ -64,14 +71,20 @@ class Plan:
 
 
 def solve(
-    program: Program, curves: Curves, last_resort: Array, balance: Array, options: Options, plan: Plan
+    program: Program,
+    curves: Curves,
+    last_resort: Array,
+    balance: Array,
+    limits: tuple[OutageLimits, ...],
+    options: Options,
+    plan: Plan,
 ) -> Solution | Failure:
     """``last_resort`` marks the virtual generators' columns, and ``balance`` the buses' rows."""
     bounds, accuracy = Bounds(program, spare=curves.y, kept=balance), plan.solver.accuracy
     reduced = bounds.program
     n_rows, n_columns = reduced.matrix.shape
     curves = _with_ranges(curves, reduced, accuracy.interior)
-    whole = Block(reduced, curves, last_resort, np.arange(n_rows), np.arange(n_columns))
+    whole = Block(reduced, curves, last_resort, np.arange(n_rows), np.arange(n_columns), limits)
     chains = _chains(find_parts(whole) if plan.split else [], plan.threads)
     progress = Progress(blocks=sum(map(len, chains)))
     by_row = reduced.matrix.tocsr()
@@ -133,10 +146,19 @@ def _explained(failure: Unsolved, search: Search, block: Block, bounds: Bounds, 
     program, size = block.program, len(block.program.cost)
     buses = np.flatnonzero(balance[bounds.rows[block.rows]])
     opened = replace(program, hi=np.where(block.last_resort, np.inf, program.hi))
+    if block.limits:
+        with suppress(Unsolved):  # then it is not the outages that are to blame
+            point = search.least_overload(opened, block.curves)
+            rows, left = point.problem.security, point.x * point.in_use()
+            overloads = left[len(left) - len(rows) :]
+            if (overloads > 1e-6).any():
+                keys = rows.in_whole(block.columns, len(bounds.program.cost)).keys
+                return Failure("infeasible", "", overloads=(keys[overloads > 1e-6], overloads[overloads > 1e-6]))
+            return unexplained
     spill_and_supply = picker(np.tile(buses, 2), len(block.rows), np.repeat([-1.0, 1.0], len(buses))).T
     elastic = opened.with_columns(spill_and_supply, *np.zeros((3, 2 * len(buses))))
     try:
-        point: Point = search.least(elastic, block.curves, np.arange(len(elastic.cost)) >= size)
+        point = search.least(elastic, block.curves, np.arange(len(elastic.cost)) >= size)
     except Unsolved as second:
         return Failure(second.condition, second.reason) if second.condition in INFEASIBLE else unexplained
     imbalance = np.zeros(len(balance))
@@ -155,19 +177,25 @@ def _explained(failure: Unsolved, search: Search, block: Block, bounds: Bounds, 
 def _assemble(bounds: Bounds, answers: list[tuple[Block, Answer]], runs: int, accuracy: Accuracy) -> Solution:
     program = bounds.program
     x, duals, opened = np.zeros(len(program.cost)), np.zeros(len(program.row_lo)), program.hi > 0
-    pieces, ties, scales, in_use = [], [], [], np.zeros(len(x), bool)
+    pieces, ties, scales, moves, in_use = [], [], [], [], np.zeros(len(x), bool)
     for block, answer in answers:
         point, local = answer.point, answer.point.curves
-        x[block.columns] = point.x
-        in_use[block.columns] = point.in_use()
-        opened[block.columns] |= point.program.hi > 0
-        duals[block.rows], tie, scale = np.split(point.duals, np.cumsum([len(block.rows), len(local)]))
+        x[block.columns], moved = np.split(point.x, [len(block.columns)])
+        in_use[block.columns] = point.in_use()[: len(block.columns)]
+        opened[block.columns] |= point.problem.base.hi > 0
+        sizes = np.cumsum([len(block.rows), len(point.problem.security), len(local)])
+        duals[block.rows], _, tie, scale = np.split(point.duals, sizes)
+        moves.append(moved)
         scale_column = np.where(local.scaled, block.columns[local.scale], -1)
         pieces.append(replace(local, x=block.columns[local.x], y=block.columns[local.y], scale=scale_column))
         ties.append(tie)
         scales.append(scale)
     curves, tie, scale = Curves.join(pieces), np.concatenate(ties), np.concatenate(scales)
-    reduced_costs = program.reduced_costs(x, duals)
+    security = SecurityRows.join([a.point.problem.security.in_whole(block.columns, len(x)) for block, a in answers])
+    security_duals, moved = np.concatenate([a.point.security_duals for _, a in answers]), np.concatenate(moves)
+    reduced_costs = program.reduced_costs(x, duals) - security_duals @ security.on_state
+    slack = security.bound - security.on_state @ x - security.on_moves @ moved
+    idle = accuracy.interior & (slack > bounds.slack_per_dual(x, duals, accuracy.interior) * np.abs(security_duals))
     y_price = reduced_costs[curves.y]
     reduced_costs -= np.bincount(np.r_[curves.x, curves.scale[curves.scaled]], np.r_[tie, scale], len(x))
     u, s = (np.concatenate([getattr(answer.point, name) for _, answer in answers]) for name in "us")
@@ -186,6 +214,9 @@ def _assemble(bounds: Bounds, answers: list[tuple[Block, Answer]], runs: int, ac
         in_use=in_use,
         residual=max(residual(answer.point.program, answer.point.x) for _, answer in answers),
         rounding=np.maximum(excess(curves, u, s, x[curves.y]), 0) * (priced & ~curves.confined),
+        security=security,
+        security_duals=np.where(idle, 0.0, security_duals),
+        moves=moved,
         premium=sum(answer.premium for _, answer in answers),
         blocks=len(answers),
         runs=runs,

@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..core.arrays import Array
+from ..core.breakpoints import confine
 from ..core.curves import Curves
+from .accuracy import Accuracy
 from .interior import interior_point
 from .program import NearOptimum, Program, with_curves
 
@@ -49,3 +51,15 @@ def estimate_optimum(program: Program, curves: Curves, stop: Callable[[], bool],
     s = np.where(curves.scaled, x[curves.scale], 1.0)
     u = np.clip(x[curves.x] / np.maximum(s, 1e-12), curves.lo, curves.hi)
     return Estimate(x, duals, u, s, program.reduced_costs(x, duals)[curves.y])
+
+
+def place_around(estimate: Estimate, curves: Curves, tolerance: float, physical: bool, accuracy: Accuracy) -> Curves:
+    """The curves with breakpoints and trust regions at the estimate, and with pins where the LP would burn energy."""
+    curves, price = confine(curves, estimate.u, estimate.s, tolerance), estimate.y_price
+    burning = price < -2 * curves.tie_break - 1e-6 * np.abs(price).mean()
+    if accuracy.interior:  # without a trust region, it would also burn where the price is all but zero
+        burning |= ~curves.confined & (price < accuracy.no_price(price[curves.is_loss]) + curves.tie_break)
+    burning &= curves.is_loss & (estimate.s > 1e-6)
+    if physical:
+        return replace(curves, pin=np.where(burning, estimate.u, np.nan), moves=curves.moves + burning)
+    return curves.unconfined() if burning.any() else curves

@@ -9,7 +9,8 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.breakpoints import nearest_columns
 from ..core.curves import Curves
-from .program import AT_LOWER, AT_UPPER, BASIC, Basis, Program, Run
+from .program import AT_LOWER, AT_UPPER, BASIC, Basis, Program, Run, with_curves
+from .security import SecurityRows, find_keys
 
 
 class Unsolved(Exception):
@@ -21,10 +22,27 @@ class Unsolved(Exception):
 
 
 @dataclass(frozen=True)
-class Point:
-    program: Program
-    """The program without its curves."""
+class Problem:
+    """What the solver is given in one round."""
+
+    base: Program
     curves: Curves
+    security: SecurityRows
+    tie_break: float = 0.0
+    """The weight of the curves' tie-break costs, which make losses least where energy is free."""
+
+    @cached_property
+    def program(self) -> Program:
+        """With the rows for outages, and without the curves."""
+        return self.security.added_to(self.base)
+
+    def expanded(self) -> Program:
+        return with_curves(self.program, self.curves, self.tie_break)
+
+
+@dataclass(frozen=True)
+class Point:
+    problem: Problem
     run: Run
     x: Array
     d: Array
@@ -34,11 +52,10 @@ class Point:
     y: Array
     duals: Array
     """Of the program's rows, then of the curves' ties, then of their scales; 0 where there are integers."""
-    tie_break: float
-    """The weight that the curves' tie-break costs had in this run."""
 
     @classmethod
-    def of(cls, program: Program, curves: Curves, run: Run, tie_break: float = 0.0) -> Self:
+    def of(cls, problem: Problem, run: Run) -> Self:
+        program, curves = problem.program, problem.curves
         if run.x is None:
             raise Unsolved(run.condition, run.reason)
         size = len(program.cost)
@@ -46,7 +63,19 @@ class Point:
         u, s, y = curves.evaluate(d)
         x[curves.y] = y
         duals = np.zeros(len(program.row_lo) + len(curves) + curves.scaled.sum())
-        return cls(program, curves, run, x, d, u, s, y, duals if run.duals is None else run.duals, tie_break)
+        return cls(problem, run, x, d, u, s, y, duals if run.duals is None else run.duals)
+
+    @property
+    def program(self) -> Program:
+        return self.problem.program
+
+    @property
+    def curves(self) -> Curves:
+        return self.problem.curves
+
+    @property
+    def security_duals(self) -> Array:
+        return self.duals[len(self.problem.base.row_lo) : len(self.program.row_lo)]
 
     @property
     def cost(self) -> float:
@@ -80,16 +109,26 @@ class Point:
         return float(errors.max(initial=0))
 
     def in_use(self) -> Array:
-        """Which columns with a cost are above zero. A solver from the interior leaves a trace in the others."""
-        return (self.x > 1e-7) & ((self.reduced_costs < 0.01 * self.program.cost) | (self.run.duals is None))
+        """Which columns are above zero, not counting the traces that a solver from the interior leaves."""
+        cost = self.program.cost
+        too_dear = (cost > 0) & (self.reduced_costs > 0.01 * cost) & (self.run.duals is not None)
+        return (self.x > 1e-7) & ~too_dear
 
-    def basis_for(self, program: Program, curves: Curves) -> Basis | None:
-        """The same operating point as a basis for a like program, or None if the program is not like ours."""
-        basis, before = self.run.basis, self.curves
-        alike = program.matrix.shape == self.program.matrix.shape and np.array_equal(curves.scaled, before.scaled)
-        if basis is None or not alike:
+    def basis_for(self, problem: Problem) -> Basis | None:
+        """The same operating point as a basis for a like problem, or None if the problem is not like ours."""
+        old, before, curves = self.problem, self.curves, problem.curves
+        alike = problem.base.matrix.shape == old.base.matrix.shape and np.array_equal(curves.scaled, before.scaled)
+        if self.run.basis is None or not alike:
             return None
-        columns = curves.columns
+        rows, columns = self.run.basis.rows, self.run.basis.columns
+        rows = _carried(rows, len(old.base.row_lo), old.security.keys, problem.security.keys, BASIC)
+        columns = _carried(
+            columns, len(old.base.cost), old.security.column_keys, problem.security.column_keys, AT_LOWER
+        )
+        return self._with_segments(Basis(columns, rows), problem.program, curves)
+
+    def _with_segments(self, basis: Basis, program: Program, curves: Curves) -> Basis:
+        before, columns = self.curves, curves.columns
         if np.array_equal(columns.owner, before.columns.owner):
             return basis
         size = len(program.cost)
@@ -103,3 +142,9 @@ class Point:
         rows = basis.rows.copy()
         rows[program.matrix.indices[program.matrix.indptr[short]]] = BASIC
         return Basis(np.r_[basis.columns[:size], status], rows)
+
+
+def _carried(status: Array, start: int, old: Array, new: Array, default: int) -> Array:
+    """The statuses of a basis, in which those from ``start`` on had the ``old`` keys and are to have the ``new``."""
+    kept = np.r_[status[start : start + len(old)], default][find_keys(new, old)]
+    return np.r_[status[:start], kept, status[start + len(old) :]]

@@ -37,7 +37,7 @@ class Program:
 
     def fixed_at(self, x: Array) -> Self:
         """The linear program that is left when the integers take their values in ``x``."""
-        lo, hi = (np.where(self.integer, x.round(), bound) for bound in (self.lo, self.hi))
+        lo, hi = (np.where(self.integer, x[: len(bound)].round(), bound) for bound in (self.lo, self.hi))
         return replace(self.relaxed(), lo=lo, hi=hi)
 
     def with_columns(self, matrix: sp.sparray, cost: Array, lo: Array, hi: Array, integer: bool = False) -> Self:
@@ -113,16 +113,16 @@ class Bounds:
         row_lo, row_hi = program.row_lo[needed], program.row_hi[needed]
         self.program = replace(program, matrix=matrix[self.rows].tocsc(), row_lo=row_lo, row_hi=row_hi, lo=lo, hi=hi)
 
-    def duals(self, kept: Array, x: Array, reduced_costs: Array, interior: bool) -> Array:
-        """The duals of all the original rows, from those of the kept ones.
+    def slack_per_dual(self, x: Array, duals: Array, interior: bool) -> float:
+        """In a solution from the ``interior`` every limit has both some slack and some dual. The one that is larger
+        for its kind is real, and this is the rate at which the two are compared."""
+        moving = self.program.lo < self.program.hi
+        usual_value, usual_dual = (np.abs(v).sum() / max(len(v), 1) for v in (x[moving], duals))
+        return interior * usual_value / (usual_dual + 1e-9)
 
-        In a solution from the ``interior`` every limit has both some slack and some dual. The one that is larger
-        for its kind is real, and a limit that does not bind gets a dual of 0.
-        """
-        program, duals = self.program, np.zeros(self._size)
-        moving = program.lo < program.hi
-        usual_value, usual_dual = (np.abs(v).sum() / max(len(v), 1) for v in (x[moving], kept))
-        slack_per_dual = interior * usual_value / (usual_dual + 1e-9)
+    def duals(self, kept: Array, x: Array, reduced_costs: Array, interior: bool) -> Array:
+        """The duals of all the original rows, from those of the kept ones. A limit that does not bind gets 0."""
+        program, duals, slack_per_dual = self.program, np.zeros(self._size), self.slack_per_dual(x, kept, interior)
         slack = np.abs(program.matrix @ x - np.where(kept > 0, program.row_lo, program.row_hi))
         idle = interior & (program.row_lo < program.row_hi) & (slack > slack_per_dual * np.abs(kept))
         duals[self.rows] = np.where(idle, 0.0, kept)

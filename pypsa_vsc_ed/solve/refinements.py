@@ -11,22 +11,9 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.breakpoints import refine
-from ..core.curves import Curves
 from ..core.repair import OFF_CURVE, excess, repair
 from .accuracy import Accuracy
-from .point import Point
-from .program import Program
-
-
-@dataclass(frozen=True)
-class Problem:
-    """What the solver is given in one round."""
-
-    program: Program
-    curves: Curves
-    tie_break: float = 0.0
-    """The weight of the curves' tie-break costs, which make losses least where energy is free."""
-
+from .point import Point, Problem
 
 Refinement = Callable[[Problem, Point], Problem]
 
@@ -39,7 +26,7 @@ class Refinements:
     def all(self, physical: bool) -> list[Refinement]:
         """In the order in which they have their say. Without ``physical``, inflated losses stay."""
         repairs = [self.break_ties, self.repair_losses] if physical else []
-        return [*repairs, self.lift_trust_regions, self.add_breakpoints]
+        return [*repairs, self.lift_trust_regions, self.add_breakpoints, self.add_outage_rows]
 
     def _tied(self, problem: Problem, point: Point) -> Array:
         """The inflated losses that the tie-break would settle. It is too small for a solver from the interior."""
@@ -55,7 +42,7 @@ class Refinements:
 
     def repair_losses(self, problem: Problem, point: Point) -> Problem:
         """Pin the losses that the solver inflated because it gains by burning energy."""
-        if problem.tie_break != point.tie_break:
+        if problem.tie_break != point.problem.tie_break:
             return problem  # the tie-break comes first
         curves, interior = problem.curves, self.accuracy.interior
         price = point.y_price + problem.tie_break * curves.tie_break
@@ -71,7 +58,7 @@ class Refinements:
             return problem
         width = np.where(curves.confined, curves.trust_hi - curves.trust_lo, 0.0)
         at_edge = (np.minimum(u - curves.trust_lo, curves.trust_hi - u) < width / 20) & (point.s > 1e-6)
-        y_price = point.y_price + point.tie_break * curves.tie_break
+        y_price = point.y_price + point.problem.tie_break * curves.tie_break
         pressure = np.abs(point.tie_duals + y_price * curves.slope(u))
         # The next segment would be steeper, and so resist that much by itself.
         resistance = np.abs(y_price) * 2 * np.maximum(curves.c_neg, curves.c_pos) * width
@@ -89,3 +76,8 @@ class Refinements:
         just_pinned = curves.pinned & (curves.moves > point.curves.moves)
         curves, coarse = refine(curves, np.where(just_pinned, curves.pin, point.u), point.s, self.tolerance)
         return replace(problem, curves=curves) if coarse.any() else problem
+
+    def add_outage_rows(self, problem: Problem, point: Point) -> Problem:
+        """Write out the limits that would be broken after an outage."""
+        security = problem.security.with_broken(point.x)
+        return problem if len(security) == len(problem.security) else replace(problem, security=security)

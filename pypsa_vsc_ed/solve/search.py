@@ -2,28 +2,31 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.breakpoints import confine, refine, subdivide
+from ..core.breakpoints import refine, subdivide
 from ..core.curves import Curves
 from ..core.repair import OFF_CURVE, excess
 from ..options import Options
 from . import highs
 from .accuracy import Accuracy
 from .blocks import Block
-from .estimate import Estimate, estimate_optimum
+from .estimate import Estimate, estimate_optimum, place_around
 from .interior import interior_point
-from .point import Point, Unsolved
-from .program import Basis, NearOptimum, Program, Run, in_order, with_curves
+from .point import Point, Problem, Unsolved
+from .program import Basis, NearOptimum, Program, Run, in_order
 from .progress import Progress
-from .refinements import Problem, Refinement, Refinements
+from .refinements import Refinement, Refinements
+from .security import SecurityRows
 
 ROUNDS = 80
 SAME_COST = 1e-6
 """The share by which a solution with the tie-break may cost more than the true optimum and still stand for it."""
+NEAR_LIMIT = 0.1
+"""While the optimum is estimated, a limit after an outage gets its row when the flow is within this share of it."""
 EXACT_SECONDS = 300
 """How long HiGHS may spend on one run with binaries for the repair."""
 INFEASIBLE = ("infeasible", "infeasible_or_unbounded")
@@ -61,50 +64,56 @@ class Search:
         self.refinements = Refinements(options.tolerance, solver.accuracy)
         self.runs = 0
         self._openings: dict[tuple[int, ...], Point] = {}
+        self._binding: dict[tuple[Any, ...], Array] = {}
         self._last: Point | None = None
+        self._security = SecurityRows.none()
+        """The rows for outages that this block has so far. Once found, they hold for every later problem."""
         self._condition = "optimal"
         self._pins_tried = False
         self._round = 0
 
     def solve(self, block: Block) -> Answer:
         self._last, self._condition, self._round = None, "optimal", 0
+        # The limits that bound in one snapshot are likely to bind in the next.
+        kind = tuple((id(limits.outages), len(limits.snapshots)) for limits in block.limits)
+        self._security = SecurityRows.none(block.limits, len(block.program.cost))
+        self._security = self._security.with_keys(self._binding.get(kind, self._security.keys))
         try:
             point = self.with_integers(block.program, block.curves)
         except Unsolved as failure:
             if failure.condition not in MAYBE_INFEASIBLE:
                 raise
             point = self._last_resort(block)
+        self._binding[kind] = point.problem.security.keys[np.abs(point.security_duals) > 1e-7]
         return Answer(point, self._condition, self._premium(point))
 
-    def converge(self, problem: Problem, physical: bool, start: NearOptimum | None = None) -> tuple[Problem, Point]:
+    def converge(self, problem: Problem, refinements: list[Refinement], start: NearOptimum | None = None) -> Point:
         """The search loop: solve, let each refinement propose a change, and stop when none does."""
         for _ in range(ROUNDS):
             point, start = self.run(problem, start), None
-            better = _refined(problem, point, self.refinements.all(physical))
-            if better is problem:
-                return problem, point
-            problem = better
-            self._pins_tried |= bool(problem.curves.pinned.any())
-        raise _unsettled(problem.curves.count != point.curves.count, problem.curves)
+            problem = _refined(point, refinements)
+            if problem is point.problem:
+                return point
+        self._pins_tried |= bool(problem.curves.pinned.any())
+        raise _unsettled(point.problem, problem)
 
     def run(self, problem: Problem, start: Basis | NearOptimum | None = None) -> Point:
         """One run of the solver: from ``start``, else from the last basis, else from a like block's first."""
-        program, curves = problem.program, problem.curves
-        earlier = self._earlier(program)
-        if start is None and earlier is not None and not program.integer.any():
-            start = earlier.basis_for(program, curves)
+        earlier = self._earlier(problem.base)
+        if start is None and earlier is not None and not problem.base.integer.any():
+            start = earlier.basis_for(problem)
         self.runs += 1
         self.progress.round = self._round = self._round + 1
-        self._pins_tried |= bool(curves.pinned.any())
-        run = self.solver.run(with_curves(program, curves, problem.tie_break), start)
-        point = Point.of(program, curves, run, problem.tie_break)
+        self._security = problem.security
+        self._pins_tried |= bool(problem.curves.pinned.any())
+        point = Point.of(problem, self.solver.run(problem.expanded(), start))
         self.progress.loss_error = point.loss_error
-        if run.condition != "optimal":
-            self._condition = run.condition
+        if point.run.condition != "optimal":
+            self._condition = point.run.condition
             self.solver.renew()  # the integers found so far still need prices
-        if run.basis is not None:
+        if point.run.basis is not None:
             if self._last is None:
-                self._openings[program.matrix.shape] = point
+                self._openings[problem.base.matrix.shape] = point
             self._last = point
         return point
 
@@ -113,56 +122,50 @@ class Search:
 
     def linear(self, program: Program, curves: Curves, physical: bool) -> Point:
         """Solve a program without integers. If runs are expensive, an estimate of the optimum saves most of them."""
-        curves = curves.unconfined()
+        curves, refinements = curves.unconfined(), self.refinements.all(physical)
         changeable = len(curves) and (physical or curves.adaptive.any()) and not curves.pinned.any()
         # A solver from the interior needs the trust regions in any case, since it leaves segments partly filled.
         expensive = self.solver.accuracy.interior or len(program.row_lo) > highs.LARGE
         if changeable and expensive and program.hessian is None and self._earlier(program) is None:
-            self.progress.round = 0
-            estimate = estimate_optimum(program, curves, self.solver.must_stop, self.threads)
+            estimate = self._estimate(program, curves)
             try:
                 if estimate is not None:
-                    return self._priced(*self._around(estimate, program, curves, physical), physical)
+                    placed = place_around(estimate, curves, self.options.tolerance, physical, self.solver.accuracy)
+                    start = estimate.start_for(placed) if placed.confined.all() else None
+                    return self._priced(Problem(program, placed, self._security), refinements, start)
             except Unsolved as failure:
                 if failure.condition not in MAYBE_INFEASIBLE:  # which the trust regions may be to blame for
                     raise
         # With a basis to start from, one more run for the prices is cheaper than finding out that ties need it.
         tie_break = physical and self.solver.warm and curves.is_loss.any()
-        return self._priced(Problem(program, curves, float(tie_break)), None, physical)
+        return self._priced(Problem(program, curves, self._security, float(tie_break)), refinements)
 
-    def _around(
-        self, estimate: Estimate, program: Program, curves: Curves, physical: bool
-    ) -> tuple[Problem, NearOptimum | None]:
-        """The problem with breakpoints, trust regions and pins at the estimated optimum, and a start for it."""
-        curves = confine(curves, estimate.u, estimate.s, self.options.tolerance)
-        # The LP would burn energy where its price is negative. Without a trust region or a tie-break to stop
-        # it, a solver from the interior would also burn where the price is all but zero.
-        burning = estimate.y_price < -2 * curves.tie_break - 1e-6 * np.abs(estimate.y_price).mean()
-        if self.solver.accuracy.interior:
-            no_price = self.solver.accuracy.no_price(estimate.y_price[curves.is_loss]) + curves.tie_break
-            burning |= ~curves.confined & (estimate.y_price < no_price)
-        burning &= curves.is_loss & (estimate.s > 1e-6)
-        if physical:
-            curves = replace(curves, pin=np.where(burning, estimate.u, np.nan), moves=curves.moves + burning)
-        elif burning.any():
-            curves = curves.unconfined()
-        return Problem(program, curves), estimate.start_for(curves) if curves.confined.all() else None
+    def _estimate(self, program: Program, curves: Curves) -> Estimate | None:
+        """An estimate that is secure too. Limits that are near get their rows at once, to save rounds."""
+        self.progress.round = 0
+        for _ in range(ROUNDS):
+            estimate = estimate_optimum(self._security.added_to(program), curves, self.solver.must_stop, self.threads)
+            if estimate is None or len(self._security.with_broken(estimate.x)) == len(self._security):
+                return estimate
+            self._security = self._security.with_broken(estimate.x, NEAR_LIMIT)
+        return None
 
-    def _priced(self, problem: Problem, start: NearOptimum | None, physical: bool) -> Point:
+    def _priced(self, problem: Problem, refinements: list[Refinement], start: NearOptimum | None = None) -> Point:
         """Converge, and if that took the tie-break, run once more without it for the prices of the true costs."""
         for _ in range(ROUNDS):
-            problem, point = self.converge(problem, physical, start)
-            if not problem.tie_break:
+            point = self.converge(problem, refinements, start)
+            if not point.problem.tie_break:
                 return point
-            plain = replace(problem, tie_break=0.0)
-            true = self.run(plain)
-            if _refined(plain, true, self.refinements.all(physical)) is plain:
+            true = self.run(replace(point.problem, tie_break=0.0))
+            objection = _refined(true, refinements)
+            if objection is true.problem:
                 return true
             if true.cost >= point.cost - SAME_COST * (1 + abs(point.cost)):
-                return replace(point, duals=true.duals, tie_break=0.0)  # both are optimal, so the duals fit either
-            problem, start, self._last = replace(problem, tie_break=problem.tie_break / 4), None, point
+                return replace(point, duals=true.duals)  # both are optimal, so the duals fit either
+            problem = replace(point.problem, security=objection.security, tie_break=point.problem.tie_break / 4)
+            start, self._last = None, point
         self._pins_tried = True  # so that integers get their turn
-        raise _unsettled(problem.curves.is_loss, problem.curves)
+        raise _unsettled(problem, problem)
 
     def physical(self, program: Program, curves: Curves) -> Point:
         """`linear`, with integers as the fallback of a repair that pins cannot make."""
@@ -184,18 +187,20 @@ class Search:
         curves, ordered = curves.released(), np.zeros(len(curves), bool)
         for _ in range(ROUNDS):
             self.runs += 1
-            run = self.solver.run(in_order(with_curves(program, curves, 1.0), curves, ordered), limit=EXACT_SECONDS)
+            problem = Problem(program, curves, self._security, tie_break=1.0)
+            run = self.solver.run(in_order(problem.expanded(), curves, ordered), limit=EXACT_SECONDS)
             if run.condition in INFEASIBLE and curves.pinned.any():
                 raise Unsolved("other", "the losses of converters that are extendable or committable did not settle")
             if run.condition != "optimal":
                 raise Unsolved(run.condition, run.reason)
-            point = Point.of(program, curves, run)
+            point = Point.of(problem, run)
+            self._security = self._security.with_broken(point.x)
             above = excess(curves, point.u, point.s, point.y)
             off = (np.abs(above) > 10 * OFF_CURVE) & ~ordered
             ordered |= off & ~curves.scaled
             curves = replace(curves, pin=np.where(off & curves.scaled, point.u, curves.pin))
             curves, coarse = refine(curves, point.u, point.s, self.options.tolerance)
-            if not (off | coarse).any():
+            if not (off | coarse).any() and len(self._security) == len(problem.security):
                 held = replace(curves, pin=np.where(ordered, point.u, curves.pin), held=ordered)
                 try:
                     return self.linear(program.fixed_at(point.x), held, True)
@@ -209,10 +214,10 @@ class Search:
         """Take breakpoints from the relaxation, solve for the integers, then fix them and solve for prices."""
         if not program.integer.any():
             return self.physical(program, curves)
-        if curves.adaptive.any():
+        if curves.adaptive.any() or self._security.limits:
             curves = self.linear(program.relaxed(), subdivide(curves, curves.adaptive), False).curves
         curves = curves.unconfined()
-        chosen = self.run(Problem(program, curves))
+        chosen = self._choose_integers(program, curves)
         try:
             point = self.physical(program.fixed_at(chosen.x), curves)
         except Unsolved as failure:
@@ -223,11 +228,22 @@ class Search:
             return point
         # Burning may have made these integers look good, so choose again now that it is ruled out.
         try:
-            chosen = self.run(Problem(program, point.curves.unconfined()))
+            chosen = self._choose_integers(program, point.curves.unconfined())
             other = self.physical(program.fixed_at(chosen.x), point.curves)
         except Unsolved:
             return point
         return min(point, other, key=lambda candidate: candidate.cost)
+
+    def _choose_integers(self, program: Program, curves: Curves) -> Point:
+        return self.converge(Problem(program, curves, self._security), [self.refinements.add_outage_rows])
+
+    def least_overload(self, program: Program, curves: Curves) -> Point:
+        """The point at which the limits after outages are broken by the least in all. Later problems ignore them."""
+        self._security = replace(self._security, soft=True)
+        try:
+            return self.least(program, curves, np.zeros(len(program.cost), bool))
+        finally:
+            self._security = SecurityRows.none()
 
     def least(self, program: Program, curves: Curves, shortfall: Array) -> Point:
         """The point at which the ``shortfall`` columns, unbounded above, add up to the least."""
@@ -242,7 +258,7 @@ class Search:
                 raise
         # Coarse segments overstate losses, so refine them where a nearly lossless grid would run.
         lossless = replace(curves.add_knots(*_flat(placed)), pin=np.where(placed, 0.0, np.nan))
-        light = self.run(Problem(program.relaxed(), lossless))
+        light = self.run(Problem(program.relaxed(), lossless, self._security))
         for _ in range(3):
             curves = refine(curves, light.u, light.s, self.options.tolerance)[0]
         return self.with_integers(program, curves)
@@ -250,7 +266,7 @@ class Search:
     def _last_resort(self, block: Block) -> Point:
         """Open only those virtual generators that the least shortfall needs."""
         least = self.least(block.program, block.curves, block.last_resort)
-        needed = block.last_resort & least.in_use()
+        needed = block.last_resort & least.in_use()[: len(block.last_resort)]
         opened = replace(block.program, hi=np.where(needed, np.inf, block.program.hi))
         return self.with_integers(opened, replace(least.curves, tie_break=block.curves.tie_break))
 
@@ -258,27 +274,31 @@ class Search:
         """The cost above the plain LP's. It is only a report, so our own method saves an expensive run."""
         if not point.curves.pinned.any():
             return 0.0
-        program, curves = point.program, point.curves.released()
-        if program.hessian is None and len(program.row_lo) > highs.HUGE:
-            expanded = with_curves(program, curves)
+        plain = replace(point.problem, curves=point.curves.released(), tie_break=0.0)
+        if plain.base.hessian is None and len(plain.base.row_lo) > highs.HUGE:
+            expanded = plain.expanded()
             found = interior_point(expanded, 1e-7, self.solver.must_stop, threads=self.threads)
             if found is not None:
                 return max(point.cost - expanded.value(found[0]), 0.0)
         try:
-            plain = self.run(Problem(program, curves))
+            return max(point.cost - self.run(plain).cost, 0.0)
         except Unsolved as failure:
             return math.inf if "unbounded" in failure.condition else math.nan
-        return max(point.cost - plain.cost, 0.0)
 
 
-def _refined(problem: Problem, point: Point, refinements: list[Refinement]) -> Problem:
+def _refined(point: Point, refinements: list[Refinement]) -> Problem:
+    problem = point.problem
     for refinement in refinements:
         problem = refinement(problem, point)
     return problem
 
 
-def _unsettled(changing: Array, curves: Curves) -> Unsolved:
-    what = "quadratic costs" if (changing & ~curves.is_loss).any() else "losses"
+def _unsettled(last: Problem, proposed: Problem) -> Unsolved:
+    """Names what was still changing."""
+    if len(proposed.security) > len(last.security):
+        return Unsolved("other", f"limits after outages were still being broken after {ROUNDS} rounds")
+    costs = ((proposed.curves.count != last.curves.count) & ~last.curves.is_loss).any()
+    what = "quadratic costs" if costs else "losses"
     return Unsolved("other", f"the {what} had not settled on their curves after {ROUNDS} rounds. Raise tolerance")
 
 

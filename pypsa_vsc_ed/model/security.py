@@ -1,0 +1,85 @@
+"""The limits after outages in the model: what the search needs to find their rows, and the rows that it found."""
+
+from dataclasses import dataclass
+
+import linopy
+import numpy as np
+import pandas as pd
+
+from .. import internals
+from ..core.arrays import Array, padded
+from ..errors import Problems
+from ..network.outages import Contingencies
+from ..network.reading import BRANCHES, edge_sizes
+from ..solve.security import OutageLimits, SecurityRows
+from .linear import Sheet, add_rows, add_variables
+
+ROWS, MOVES = f"{internals.PREFIX}security", f"{internals.PREFIX}corrective"
+
+
+@dataclass(frozen=True)
+class SecuredStage:
+    """One stage's limits by variable label, and the names of its outages and quantities."""
+
+    limits: OutageLimits
+    labels: pd.Index
+    quantities: pd.DataFrame
+
+
+def refuse_unknown_ratings(contingencies: Contingencies, problems: Problems) -> None:
+    """The limit after an outage must be a constant times at most one variable."""
+    grid, table = contingencies.stage.grid, contingencies.stage.view.converters
+    monitored = table.index.isin(grid.names[~grid.is_branch & np.isfinite(contingencies.emergency)])
+    both = table.committable & table.p_nom_extendable & (table.p_nom_mod == 0)
+    remedy = "so its limit after an outage is not linear. Leave it out of monitored."
+    problems.flag("VSC", table.index[monitored & table.maintainable], f"is maintainable, {remedy}")
+    problems.flag("VSC", table.index[monitored & both], f"is committable and extendable without p_nom_mod, {remedy}")
+
+
+def secure(sheet: Sheet, number: int, contingencies: Contingencies, flow: Array, voltage: Array) -> SecuredStage:
+    """``flow`` and ``voltage`` are the labels of the edges' flows and of the limited buses' voltages."""
+    view, grid = sheet.view, contingencies.stage.grid
+    table, steps = view.converters, len(sheet.steps)
+    status, built = (sheet.variables(f"Link-{attr}", table.index) for attr in ("status", "p_nom"))
+    by_branch = [sheet.variables(f"{c}-s_nom", grid.names[grid.of(c)]) for c in BRANCHES]
+    capacity = np.hstack([*by_branch, np.where(status >= 0, status, built)])
+    size = np.where(capacity >= 0, 1.0, edge_sizes(view, grid, ""))
+    module = np.where(table.p_nom_mod > 0, table.p_nom_mod, table.p_nom)
+    size[:, ~grid.is_branch] = np.where(status >= 0, module, size[:, ~grid.is_branch])
+
+    nothing = np.full((steps, len(contingencies.max_imbalance)), -1)
+    columns = np.hstack([flow, sheet.variables("Link-p", grid.links), voltage, nothing])
+    lower, upper = contingencies.limits(size)
+    limits = OutageLimits(
+        stage=number,
+        outages=contingencies.outages,
+        snapshots=np.arange(steps),
+        load=contingencies.load,
+        columns=columns,
+        capacity=np.pad(capacity, ((0, 0), (0, columns.shape[1] - capacity.shape[1])), constant_values=-1),
+        lower=lower,
+        upper=upper,
+    )
+    return SecuredStage(limits, contingencies.labels, contingencies.quantities)
+
+
+def remove_security_rows(m: linopy.Model) -> None:
+    m.remove_constraints([name for name in [ROWS] if name in m.constraints])
+    if MOVES in m.variables:
+        internals.remove_variable(m, MOVES)
+
+
+def define_security_rows(m: linopy.Model, rows: SecurityRows, variables: Array) -> tuple[Array, Array]:
+    """Returns the labels of the rows and of the corrective moves. ``variables`` are those of the columns."""
+    labels = moves = np.empty(0, int)
+    if len(rows.most):
+        moves = add_variables(m, MOVES, [range(len(rows.most))], 0.0, rows.most)
+    if len(rows):
+        state, moved = rows.on_state.tocoo(), rows.on_moves.tocoo()
+        terms = (
+            np.r_[state.row, moved.row],
+            np.r_[variables[state.col], moves[moved.col]],
+            np.r_[state.data, moved.data],
+        )
+        labels = add_rows(m, ROWS, [range(len(rows))], padded(*terms, len(rows)), "<=", rows.bound)
+    return labels, moves

@@ -1,0 +1,175 @@
+"""The outages, emergency limits and responses of a stage, read from the network."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Array, times
+from ..core.outages import Outages
+from ..core.response import Intact
+from ..errors import Problems
+from ..security import Element, Security
+from .reading import FLOWS, converter_sizes, edge_series, edge_sizes, injections, sum_at
+from .stage import Stage
+from .view import View
+
+
+@dataclass(frozen=True)
+class Contingencies:
+    """One stage's outages and what is checked after them. Its quantities are those of `Intact`."""
+
+    stage: Stage
+    outages: Outages
+    labels: pd.Index
+    emergency: Array
+    """Per edge: its limit after an outage as a multiple of its normal one; infinite if it is not monitored."""
+    max_imbalance: Array
+
+    @property
+    def load(self) -> Array:
+        """By snapshot and bus: the weights in which an area takes up an imbalance, unless others are set."""
+        return np.maximum(-injections(self.stage.view, self.stage.grid.buses, ("Load",), "p_set"), 0)
+
+    @property
+    def quantities(self) -> pd.DataFrame:
+        """Each quantity's ``component``, ``name`` and ``kind``, and the ``unit`` and ``zero`` of its values."""
+        grid, watched = self.stage.grid, self.outages.intact.watched
+        elements = elements_of(self.stage).to_frame(index=False).assign(kind="limit", unit=1.0, zero=0.0)
+        voltages = {"name": grid.buses[grid.limited], "kind": "voltage", "unit": grid.potential_unit[grid.limited]}
+        imbalances = {"name": grid.buses[watched], "kind": "imbalance", "unit": 1.0, "zero": 0.0}
+        buses = [pd.DataFrame(table).assign(component="Bus") for table in (voltages | {"zero": 1.0}, imbalances)]
+        return pd.concat([elements, *buses], ignore_index=True)
+
+    def limits(self, size: Array) -> tuple[Array, Array]:
+        """The lower and upper limits by snapshot and quantity, for edges of the given ``size``."""
+        view, grid, limits = self.stage.view, self.stage.grid, []
+        unit = grid.potential_unit[grid.limited]
+        for side, attr, voltage in ((-1, "p_min_pu", grid.v_min), (1, "p_max_pu", grid.v_max)):
+            per_unit = np.where(
+                grid.is_branch, side * edge_series(view, grid, "s_max_pu"), edge_series(view, grid, attr)
+            )
+            normal = times(per_unit, size)
+            # A limit that keeps a converter away from zero is a minimum flow, and no rating to be stretched.
+            stretched = np.where(side * normal > 0, times(normal, self.emergency), normal)
+            flows = np.where(np.isinf(self.emergency), side * np.inf, stretched)
+            voltages = np.where(self.outages.held, (voltage[grid.limited] - 1) / unit, side * np.inf)
+            others = np.r_[np.full(len(grid.links), side * np.inf), voltages, side * self.max_imbalance]
+            limits.append(np.hstack([flows, np.broadcast_to(others, (len(flows), len(others)))]))
+        return limits[0], limits[1]
+
+    def limits_as_built(self, committed: bool = True) -> tuple[Array, Array]:
+        """With the capacities, and unless told otherwise the commitments, that are stored."""
+        view, grid = self.stage.view, self.stage.grid
+        size = np.tile(edge_sizes(view, grid), (len(view.rows), 1))
+        if committed:
+            size[:, ~grid.is_branch] = converter_sizes(view)
+        return self.limits(size)
+
+
+def elements_of(stage: Stage) -> pd.MultiIndex:
+    """The edges and then the ordinary Links, as (component, name)."""
+    links = pd.MultiIndex.from_product([["Link"], stage.grid.links], names=stage.grid.edges.names)
+    return stage.grid.edges.append(links)
+
+
+def read_contingencies(stage: Stage, security: Security, problems: Problems) -> Contingencies:
+    """Notes what is wrong with the names and values. The result is of no use if anything is."""
+    view, grid, elements = stage.view, stage.grid, elements_of(stage)
+    names = _Names(stage, problems)
+    if security.outages is None:
+        failed = {names.label(*elements[k]): np.array([k]) for k in range(len(grid.edges))}
+    else:
+        failed = {}
+        for label, listed in security.outages:
+            found = names.find(listed, "Outage of")
+            positions = np.unique(elements.get_indexer(found)) if found else np.empty(0, int)
+            if (positions >= 0).any():  # the others are not active in this period
+                failed[label or names.label(*found[0])] = positions[positions >= 0]
+
+    emergency = np.concatenate([_numbers(view, c, "emergency_pu", grid.names[grid.of(c)], 1, problems) for c in FLOWS])
+    problems.flag("Branch", grid.names[emergency == 0], "emergency_pu must be above 0.")
+    if security.monitored is not None:
+        emergency = np.where(grid.edges.isin(names.find(security.monitored, "Monitored")), emergency, np.inf)
+    corrective = np.zeros(len(grid.edges))
+    corrective[~grid.is_branch] = _numbers(view, "Link", "corrective", grid.names[~grid.is_branch], 0, problems)
+    message = "has a corrective range, but its power follows from mode E or phi. Use mode free, P or droop."
+    problems.flag("VSC", grid.names[(corrective > 0) & np.isin(grid.mode, ("E", "phi"))], message)
+    ordinary = view.static("Link").index.difference(view.converters.index)
+    message = "has a corrective range, but is no converter. Convert it with n.vsc.from_links."
+    problems.flag("Link", ordinary[_numbers(view, "Link", "corrective", ordinary, 0, problems) > 0], message)
+
+    buses, limits = [bus for bus, _ in security.max_imbalance], [mw for _, mw in security.max_imbalance]
+    watched = grid.buses.get_indexer(buses)
+    unknown = (watched < 0) | grid.is_dc[watched]
+    problems.flag("max_imbalance of bus", np.array(buses, object)[unknown], "there is no such AC bus.")
+    generators = view.static("Generator")
+    capacity = np.clip(generators.p_nom.to_numpy(float) * generators.sign.to_numpy(float), 0, 1e12)
+    intact = Intact(
+        bgvsc=stage.bgvsc,
+        slacks=stage.topology.slacks,
+        rating=edge_sizes(view, grid, ""),
+        corrective=corrective,
+        participation=_numbers(view, "Bus", "participation", grid.buses, 0, problems),
+        generation=sum_at(grid.buses, generators.bus, capacity[None])[0],
+        watched=watched,
+    )
+    return Contingencies(
+        stage, Outages(intact, list(failed.values())), pd.Index(list(failed), dtype=object), emergency, np.array(limits)
+    )
+
+
+def outage_labels(view: View, security: Security) -> list[str]:
+    """Every label that an outage of these options can have."""
+    names = [(c, name) for c in FLOWS for name in view.n.c[c].static.index.get_level_values(-1)]
+    own = [label for label, _ in security.outages or () if label]
+    return [*(name for _, name in names), *(f"{c} {name}" for c, name in names), *own]
+
+
+def _numbers(view: View, c: str, attr: str, names: pd.Index, default: float, problems: Problems) -> Array:
+    """An optional column of numbers that are 0 or more. Only ``emergency_pu`` may be infinite."""
+    given = view.static(c).reindex(index=names, columns=[attr])[attr].astype(object)
+    values = pd.to_numeric(given.mask(given.isna() | (given == ""), default), errors="coerce").to_numpy(float)
+    valid = (values >= 0) & (np.isfinite(values) | (attr == "emergency_pu"))
+    problems.flag(c, names[~valid], f"{attr} must be a number, 0 or more.")
+    varying = view.n.c[c].dynamic.get(attr, pd.DataFrame()).columns.get_level_values(-1)
+    problems.flag(c, names.intersection(varying), f"{attr} cannot vary in time. Drop its series.")
+    return np.where(valid, values, default)
+
+
+class _Names:
+    """Finds the lines, transformers and Links that the user names."""
+
+    def __init__(self, stage: Stage, problems: Problems) -> None:
+        self._view, self._problems = stage.view, problems
+        self._tables = {c: stage.view.own(stage.view.n.c[c].static) for c in FLOWS}
+        self._components: dict[str, list[str]] = {}
+        for c, table in self._tables.items():
+            for name in table.index.get_level_values(-1):
+                self._components.setdefault(name, []).append(c)
+        links = self._tables["Link"]
+        ports = links.filter(regex=r"^bus\d+$").isin(list(stage.grid.buses))
+        self._other_links = set(links.index[~(ports.bus0 & ports.bus1) | (ports.sum(axis=1) > 2)])
+        self._inactive = {(c, name) for c, table in self._tables.items() for name in table.index[~table.active]}
+
+    def label(self, component: str, name: str) -> str:
+        return name if len(self._components[name]) == 1 else f"{component} {name}"
+
+    def find(self, elements: tuple[Element, ...], role: str) -> list[Element]:
+        found = []
+        for component, name in elements:
+            matches = [(c, name) for c in self._components.get(name, []) if component in ("", c)]
+            fault = ""
+            if len(matches) != 1:
+                fault = (
+                    "is ambiguous. Give (component, name)."
+                    if matches
+                    else "there is no such line, transformer or Link."
+                )
+            elif matches[0] in self._inactive:
+                fault = "is not active. Leave it out."
+            elif matches[0][0] == "Link" and name in self._other_links:
+                fault = "is a Link that does not join exactly two AC or DC buses. Leave it out."
+            self._problems.flag(role, [f"{component} {name}".strip()] if fault else [], fault)
+            found += [] if fault else matches
+        return found

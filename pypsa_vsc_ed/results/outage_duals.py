@@ -1,0 +1,50 @@
+"""The shadow prices of limits after outages, in PyPSA's series.
+
+One limit can bind after several outages at once, so the series are numbered: ``mu_outage_0`` has the dual for the
+outage in ``outage_0``, and so on. At a bus, the limit is on its voltage if it is a DC bus, and else on its imbalance.
+"""
+
+from collections.abc import Iterator
+from itertools import count
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Array, rank_in_groups
+from ..model.security import SecuredStage
+from ..network.outages import outage_labels
+from ..network.reading import FLOWS
+from ..network.view import View
+from ..security import number_of
+from .record import securities
+
+
+def store_outage_duals(view: View, secured: SecuredStage, keys: Array, duals: Array) -> None:
+    """Signed and weighted as PyPSA's duals are: negative for an upper limit, and positive for a lower one."""
+    binding = (keys[:, 0] == secured.limits.stage) & (np.abs(duals) > 1e-9)
+    _, snapshot, outage, quantity, side = keys[binding].T
+    table = secured.quantities.iloc[quantity]
+    values = {
+        "mu_outage": side * duals[binding] / table.unit.to_numpy(),
+        "outage": np.array([number_of(label) for label in secured.labels[outage]]),
+    }
+    layer = rank_in_groups(snapshot * len(secured.quantities) + quantity)
+    for (c, k), own in table.groupby([table.component.to_numpy(), layer]).indices.items():
+        column, names = pd.factorize(table["name"].iloc[own])
+        for stem, value in values.items():
+            series = np.zeros((len(view.rows), len(names)))
+            series[snapshot[own], column] = value[own]
+            view.write(c, f"{stem}_{k}", names, series)
+
+
+def stored_outage_duals(view: View) -> Iterator[tuple[str, pd.Index, str, Array]]:
+    """For each numbered series: the component, the names, the attribute, and the outages by snapshot and name."""
+    labels = {number_of(label): label for security in securities(view.n) for label in outage_labels(view, security)}
+    for c in (*FLOWS, "Bus"):
+        for k in count():
+            if f"outage_{k}" not in view.n.c[c].dynamic:
+                break
+            names = view.static(c).index.intersection(view.n.c[c].dynamic[f"outage_{k}"].columns.get_level_values(-1))
+            numbers = pd.Series(view.series(c, f"outage_{k}", names).ravel())
+            outages = numbers.map(labels).fillna("unknown").to_numpy(object).reshape(len(view.rows), len(names))
+            yield c, names, f"mu_outage_{k}", outages
