@@ -8,6 +8,7 @@ Every measurement runs in a process of its own, one after another. Needs the ext
 import argparse
 import logging
 import multiprocessing
+import re
 import resource
 import statistics
 import sys
@@ -31,14 +32,20 @@ logging.basicConfig(level=logging.ERROR)
 warnings.simplefilter("ignore", FutureWarning)
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
+import networks  # noqa: E402
+import reference  # noqa: E402
+
 Row = dict[str, Any]
 Build = Callable[[], pypsa.Network]
 STOCK = {"log_to_console": False, "progress": False}
+BARRIER = networks.preset("highs-default")
 CALLS: dict[str, Row] = {
     "stock, lossless": STOCK,
     "stock, 3 tangents": STOCK | {"transmission_losses": {"mode": "tangents", "segments": 3}},
     "8 segments, no repair": {"extra_functionality": VscEd(segments=8, physical_losses=False)},
     "default": {"extra_functionality": VscEd()},
+    "stock, 2 tangents, highs-default": STOCK | BARRIER | {"transmission_losses": {"mode": "tangents", "segments": 2}},
+    "highs-default": BARRIER | {"extra_functionality": VscEd()},
 }
 
 
@@ -115,10 +122,80 @@ def compare(study: str, build: Build, calls: list[str], repeats: int = 1) -> Ite
 
 
 def studies(path: str | None) -> Iterator[Row]:
-    yield from compare("SciGRID, no storage", partial(scigrid, path, False), list(CALLS), 3)
-    yield from compare("SciGRID, storage", partial(scigrid, path, True), list(CALLS), 3)
+    yield from compare("SciGRID, no storage", partial(scigrid, path, False), list(CALLS)[:4], 3)
+    yield from compare("SciGRID, storage", partial(scigrid, path, True), list(CALLS)[:4], 3)
     yield from compare("case3120_5_he, 24 h", partial(pglib, "case3120_5_he", 24), ["stock, lossless", "default"])
     yield from compare("Case 2", cases.case2, ["stock, lossless", "default"], 7)
+
+
+class Counts(logging.Handler):
+    """The solver's runs and the rows for outages, from our log."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.found: Row = {"runs": "", "rows": ""}
+        logger = logging.getLogger("pypsa_vsc_ed")
+        logger.setLevel(logging.INFO)
+        logger.handlers, logger.propagate = [self], False
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.found |= {what: int(count) for count, what in re.findall(r"(\d+) (runs|rows)", record.getMessage())}
+
+
+def solve_eur(path: Path, hours: int | None, call: str) -> Row:
+    ours, counts = not call.startswith("stock"), Counts()
+    n = networks.eur(path, hours, convert=ours)
+    row = timed(partial(n.optimize, **CALLS[call]))
+    audit = ("passed" if n.vsc.audit().ok else "failed") if ours else ""
+    return row | {
+        "runs": counts.found["runs"],
+        "loss error %": 100 * loss_error(n),
+        "cost": n.objective,
+        "audit": audit,
+    }
+
+
+def eur(path: str | None) -> Iterator[Row]:
+    """PyPSA-Eur studies. Time is compared with stock PyPSA as PyPSA-Eur runs it, and memory with a lossless solve."""
+    calls = ["stock, 2 tangents, highs-default", "default", "highs-default"]
+    for name, hours in (("eur-france-80", 24), ("eur-france-80", 72), ("eur-4-year", None)):
+        file = Path(path or "").with_name(f"{name}.nc")
+        rows = {call: isolated(solve_eur, file, hours, call) for call in calls}
+        lossless = isolated(lossless_peak, file, hours)["peak GB"]
+        for call, row in rows.items():
+            ratios = {"s": row["s"], "ratio": row["s"] / rows[calls[0]]["s"], "peak GB": row["peak GB"]}
+            head = {"study": f"{name}, {hours or 8760} h", "call": call}
+            yield head | ratios | {"to lossless": row["peak GB"] / lossless} | row
+
+
+def lossless_peak(path: Path, hours: int | None) -> Row:
+    """A solve that would take an hour is cut short. Its peak is then a lower bound, which errs against us."""
+    n = networks.eur(path, hours, convert=False)
+    return timed(partial(n.optimize, **STOCK, solver_options={"time_limit": 20.0 if hours else 300.0}))
+
+
+def secured(path: str | None, study: str, every: int | None) -> Row:
+    """``every`` tenth outage, say. Without it, a stock solve with neither losses nor outages."""
+    counts = Counts()
+    if study == "SciGRID":
+        n, outages = networks.secured_scigrid(path)
+    else:
+        n = pglib("case3120_5_he", 24)
+        n.add("Generator", n.buses.index, " shedding", bus=n.buses.index, p_nom=1e4, marginal_cost=1e4)
+        outages = [(c, name) for c in ("Line", "Transformer", "Link") for name in n.c[c].static.query("active").index]
+    if every is None:
+        return {"outages": 0} | timed(partial(n.optimize, **STOCK)) | counts.found | {"audit": ""}
+    row = timed(partial(n.optimize, extra_functionality=VscEd(outages=outages[::every])))
+    return (
+        {"outages": len(outages[::every])} | row | counts.found | {"audit": "passed" if n.vsc.audit().ok else "failed"}
+    )
+
+
+def security(path: str | None) -> Iterator[Row]:
+    for study in ("SciGRID", "case3120_5_he"):
+        rows = [isolated(secured, path, study, every) for every in (None, 10, 1)]
+        for row in rows:
+            yield {"study": study, "outages": row["outages"], "s": row["s"], "ratio": row["s"] / rows[0]["s"]} | row
 
 
 def large(path: str | None) -> Iterator[Row]:
@@ -200,9 +277,6 @@ def settlement(path: str | None) -> Iterator[Row]:
 
 def repair(path: str | None) -> Iterator[Row]:
     """The repair against the tests' exact MILP, on seeded networks where most offers are negative."""
-    import networks
-    import reference
-
     gaps = []
     for seed in range(12):
         n = networks.solve(networks.hybrid(seed, snapshots=3, costs=(-40, 30)), segments=3)
@@ -221,10 +295,12 @@ def show(rows: list[Row]) -> None:
 
 
 if __name__ == "__main__":
-    sections = {f.__name__: f for f in (studies, large, windows, zones, formulations, settlement, repair, year)}
+    sections = {
+        f.__name__: f for f in (studies, eur, security, large, windows, zones, formulations, settlement, repair, year)
+    }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("sections", nargs="*", help=f"{', '.join(sections)}; by default all but year")
-    parser.add_argument("--scigrid", help="scigrid-de.nc from PyPSA's examples; downloaded if not given")
+    parser.add_argument("--scigrid", help="scigrid-de.nc; downloaded if not given. eur needs its networks beside it.")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(sections):
         parser.error(f"unknown sections: {', '.join(unknown)}")

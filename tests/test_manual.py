@@ -43,6 +43,7 @@ def test_the_docstring_example_runs():
     [
         ("paper", r"ours +51.5273 +257.3992 +8.9265 +2955.6934"),
         ("offshore_grid", "Audit: +passed"),
+        ("secure_offshore_grid", r"no outages .* False\s+secure .* True\s+secure, with corrective action .* True"),
         ("ftr_hedge", "Feasible"),
     ],
 )

@@ -77,15 +77,13 @@ def read_contingencies(stage: Stage, security: Security, problems: Problems) -> 
     """Notes what is wrong with the names and values. The result is of no use if anything is."""
     view, grid, elements = stage.view, stage.grid, elements_of(stage)
     names = _Names(stage, problems)
-    if security.outages is None:
-        failed = {names.label(*elements[k]): np.array([k]) for k in range(len(grid.edges))}
-    else:
-        failed = {}
-        for label, listed in security.outages:
-            found = names.find(listed, "Outage of")
-            positions = np.unique(elements.get_indexer(found)) if found else np.empty(0, int)
-            if (positions >= 0).any():  # the others are not active in this period
-                failed[label or names.label(*found[0])] = positions[positions >= 0]
+    position = {element: k for k, element in enumerate(elements)}
+    listed = security.outages
+    failed = {}
+    for label, given in [("", (edge,)) for edge in grid.edges] if listed is None else listed:
+        found = [element for element in names.find(given, "Outage of") if element in position]  # in this period
+        if found:
+            failed[label or names.label(*found[0])] = np.unique([position[element] for element in found])
 
     emergency = np.concatenate([_numbers(view, c, "emergency_pu", grid.names[grid.of(c)], 1, problems) for c in FLOWS])
     problems.flag("Branch", grid.names[emergency == 0], "emergency_pu must be above 0.")

@@ -124,9 +124,7 @@ class Search:
         """Solve a program without integers. If runs are expensive, an estimate of the optimum saves most of them."""
         curves, refinements = curves.unconfined(), self.refinements.all(physical)
         changeable = len(curves) and (physical or curves.adaptive.any()) and not curves.pinned.any()
-        # A solver from the interior needs the trust regions in any case, since it leaves segments partly filled.
-        expensive = self.solver.accuracy.interior or len(program.row_lo) > highs.LARGE
-        if changeable and expensive and program.hessian is None and self._earlier(program) is None:
+        if changeable and program.hessian is None and self._needs_estimate(program, curves):
             estimate = self._estimate(program, curves)
             try:
                 if estimate is not None:
@@ -139,6 +137,15 @@ class Search:
         # With a basis to start from, one more run for the prices is cheaper than finding out that ties need it.
         tie_break = physical and self.solver.warm and curves.is_loss.any()
         return self._priced(Problem(program, curves, self._security, float(tie_break)), refinements)
+
+    def _needs_estimate(self, program: Program, curves: Curves) -> bool:
+        """A solver from the interior leaves segments partly filled, and so needs the trust regions in any case.
+
+        Otherwise a large program needs it unless there is a basis to start from. Another snapshot's basis is of
+        little help with outages, whose limits move the flows far and make many prices negative.
+        """
+        start = self._last if self._security.limits else self._earlier(program)
+        return self.solver.accuracy.interior or (len(program.row_lo) + len(curves) > highs.LARGE and start is None)
 
     def _estimate(self, program: Program, curves: Curves) -> Estimate | None:
         """An estimate that is secure too. Limits that are near get their rows at once, to save rounds."""
@@ -275,7 +282,7 @@ class Search:
         if not point.curves.pinned.any():
             return 0.0
         plain = replace(point.problem, curves=point.curves.released(), tie_break=0.0)
-        if plain.base.hessian is None and len(plain.base.row_lo) > highs.HUGE:
+        if plain.base.hessian is None and len(plain.base.row_lo) + len(plain.curves) > highs.LARGE:
             expanded = plain.expanded()
             found = interior_point(expanded, 1e-7, self.solver.must_stop, threads=self.threads)
             if found is not None:

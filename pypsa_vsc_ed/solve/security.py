@@ -198,4 +198,6 @@ def find_keys(keys: Array, among: Array) -> Array:
     """The position of each row of ``keys`` in ``among``, or -1."""
     if not (len(keys) and len(among)):
         return np.full(len(keys), -1)
-    return pd.MultiIndex.from_arrays(among.T).get_indexer(pd.MultiIndex.from_arrays(keys.T))
+    sizes = np.maximum(keys.max(axis=0), among.max(axis=0)) + 2
+    numbers = [np.ravel_multi_index((each + 1).T, sizes) for each in (among, keys)]
+    return pd.Index(numbers[0]).get_indexer(numbers[1])
