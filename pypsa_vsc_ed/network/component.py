@@ -15,9 +15,11 @@ with (files(__package__) / "attributes.csv").open(encoding="utf-8") as _file:
     ATTRIBUTES = pd.read_csv(_file, index_col=0, na_values="n/a")
 
 LOSSES = ["loss_a", "loss_b", "loss_c_rec", "loss_c_inv"]
-SERIES = ["v_set", "phi_set"]
-NUMBERS = [*SERIES, "p_ref", "droop", "x", *LOSSES]
-"""The numeric inputs that a Link does not have."""
+SERIES = ["v_set", "phi_set", "q_set", "v_ac_set"]
+NUMBERS = ["v_set", "phi_set", "p_ref", "droop", "x", *LOSSES]
+"""The numeric inputs that every converter has, and a Link does not."""
+OPTIONAL = ["q_set", "v_ac_set", "emergency_pu", "corrective"]
+"""The numeric inputs that are columns only once they are given. NaN stands for the default."""
 DEFAULTS: dict[str, Any] = {name: float(ATTRIBUTES.default[name]) for name in [*NUMBERS, "p_min_pu"]}
 DEFAULTS |= {name: ATTRIBUTES.default[name] for name in ("control_mode", "carrier")}
 
@@ -67,7 +69,8 @@ def add_converters(
         problems.flag("VSC", taken, "a Link has this name already. Choose another, or pass overwrite=True.")
         problems.raise_any()
     # PyPSA warns that `x` is an attribute of other components.
-    with internals.silenced("pypsa.network.transform", lambda r: any(a in NUMBERS for a in tuple(r.args or ())[:1])):
+    ours = [*NUMBERS, *OPTIONAL]
+    with internals.silenced("pypsa.network.transform", lambda r: any(a in ours for a in tuple(r.args or ())[:1])):
         added = n.add("Link", name, suffix, overwrite, return_names, **attributes)
     if "VSC" in set(links.static.carrier) and "VSC" not in n.c.carriers.names:
         n.add("Carrier", "VSC")
@@ -80,8 +83,8 @@ def check_arguments(names: pd.Index, attributes: dict[str, Any], single: bool) -
     mode = pd.DataFrame({"control_mode": np.ravel(np.asarray(attributes["control_mode"], object))})
     if (modes(mode) == "").any():
         problems.flag("VSC", names, f"control_mode is empty. Use one of {', '.join(MODES)}.")
-    for attr in ["control_mode", *NUMBERS]:
-        value = attributes[attr]
+    for attr in ["control_mode", *NUMBERS, *OPTIONAL]:
+        value = attributes.get(attr)
         if attr not in SERIES and np.ndim(value) > (0 if single else 1):
             problems.flag("VSC", names, f"{attr} cannot vary in time. Give one value.")
         elif attr in NUMBERS and np.any(pd.isna(value)):

@@ -8,10 +8,10 @@ import pypsa
 
 from .. import internals
 from ..errors import InputError, Problems
-from .component import DEFAULTS, LOSSES, NUMBERS, STATION_LOSSES, check_arguments, modes
+from .component import DEFAULTS, LOSSES, NUMBERS, OPTIONAL, STATION_LOSSES, check_arguments, modes
 from .pairs import find_pairs, merge_pairs
 
-SETTABLE = ["control_mode", "p_set", "p_min_pu", *NUMBERS]
+SETTABLE = ["control_mode", "p_set", "p_min_pu", *NUMBERS, *OPTIONAL]
 
 
 def from_links(n: pypsa.Network, names: Any, cable_loss: float, attributes: dict[str, Any]) -> pd.Index:
