@@ -14,6 +14,7 @@ from .market.prices import Groups
 from .market.timetables import Hours
 from .network import component, conversion
 from .plot import Plots
+from .powerflow.run import PowerFlow, power_flow
 from .results import audit, summary, tables
 from .windows import Dispatch, Hook
 
@@ -97,6 +98,31 @@ class VscAccessor:
     def audit(self) -> audit.Audit:
         """Check the stored solution against the physics. The result has ``ok`` and ``table``."""
         return audit.audit(self._n)
+
+    def pf(
+        self,
+        snapshots: Any = None,
+        distribute_slack: bool = False,
+        *,
+        hold_voltage: bool = False,
+        progress: bool = True,
+    ) -> PowerFlow:
+        """Solve the non-linear AC/DC power flow at the stored dispatch, or without one at the set-points.
+
+        The network stays as it is. The result has ``network``, ``converged`` and ``summary``.
+
+        Parameters
+        ----------
+        snapshots
+            By default the dispatched ones, or all if there is no dispatch.
+        distribute_slack
+            Share each grid's slack power among its generators, in proportion to their output.
+        hold_voltage
+            Let every generator hold its bus at ``v_mag_pu_set``, whatever its ``control``.
+        progress
+            Show a progress bar on a long run.
+        """
+        return power_flow(self._n, snapshots, distribute_slack, hold_voltage, progress)
 
     def zone_prices(self, weights: Weights = "load", groups: Groups = None) -> pd.DataFrame:
         """Weighted mean prices by snapshot and zone; the plain mean where a zone has no weight.

@@ -1,0 +1,165 @@
+"""The operating point that a power flow starts from: the stored dispatch, or else the set-points."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Array
+from ..errors import Problems
+from ..network.reading import (
+    converter_sizes,
+    edge_series,
+    read_loss_coefficients,
+    read_shifts,
+    read_targets,
+    sum_at,
+    times,
+)
+from ..network.stage import Stage
+from ..network.view import ONE_PORTS, View
+
+
+@dataclass(frozen=True)
+class Point:
+    """Arrays have a row per snapshot."""
+
+    dispatched: bool
+    units: pd.DataFrame
+    """The generators, loads and storage by (component, name), with ``bus`` as a position: -1 outside the grid."""
+    power: Array
+    """By unit: ``p + jq``."""
+    ports: dict[tuple[str, str], pd.DataFrame]
+    """The powers of ordinary Links and Processes, by component and attribute."""
+    injection: Array
+    """By bus: the complex power from all but lines, transformers, converters and shunts."""
+    angle: Array
+    magnitude: Array
+    """By bus: the set-point of an AC bus, and the linear model's voltage at a DC bus."""
+    flow: Array
+    """By edge, as are the rest."""
+    shift: Array
+    size: Array
+    q_set: Array
+    v_ac_set: Array
+    curves: Array
+    """By snapshot, coefficient and edge; see `Equations.curves`."""
+
+
+def read_point(stage: Stage, dispatched: bool, problems: Problems) -> Point:
+    view, grid = stage.view, stage.grid
+    units, power = _read_units(stage, dispatched, problems)
+    injection, ports = _read_ports(stage, dispatched, problems)
+    fed, at = power * units.sign.to_numpy(), pd.Series(units.bus.to_numpy())
+    positions = pd.RangeIndex(len(grid.buses))
+    injection = injection + sum_at(positions, at, fed.real) + 1j * sum_at(positions, at, fed.imag) * ~grid.is_dc
+
+    names = grid.names[~grid.is_branch]
+    flow, size = np.zeros((2, len(view.rows), len(grid.edges)))
+    if dispatched:
+        p0, p1 = (np.nan_to_num(edge_series(view, grid, attr)) for attr in ("p0", "p1"))
+        flow = np.where(grid.is_branch, (p0 - p1) / 2, p0)
+    size[:, ~grid.is_branch] = converter_sizes(view) if dispatched else view.capacity("Link", names, suffix="")
+    p_set = edge_series(view, grid, "p_set")
+    flow = np.where(~grid.is_branch & ~np.isnan(p_set), p_set, flow)
+    rules = {
+        "mode P needs a p_set in every snapshot.": (grid.mode == "P") & np.isnan(p_set),
+        "p_set must be finite.": np.isinf(p_set),
+        "has a set-point and no rating. Give it a p_nom.": (size == 0)
+        & ((np.abs(flow) > 1e-3) | (grid.is_controlled & (not dispatched))),
+    }
+    for message, broken in rules.items():
+        problems.flag("VSC", grid.names[broken.any(axis=0) & ~grid.is_branch], message)
+    size[size < 1e-6] = 0.0  # what a solver leaves of a converter that it does not build
+
+    shift = read_shifts(view, grid)
+    if dispatched:
+        optimised = edge_series(view, grid, "phase_shift_min") < edge_series(view, grid, "phase_shift_max")
+        shift = np.where(optimised, read_shifts(view, grid, "phase_shift_opt"), shift)
+    v_set = view.series("Bus", "v_mag_pu_set", grid.buses)
+    broken = ~(np.isfinite(v_set) & (v_set > 0)).all(axis=0)
+    problems.flag("Bus", grid.buses[broken], "v_mag_pu_set must be a finite number above 0.")
+    q_set, v_ac_set = (_reactive_setpoint(stage, attr, problems) for attr in ("q_set", "v_ac_set"))
+    problems.flag("VSC", grid.names[(v_ac_set <= 0).any(axis=0)], "v_ac_set must be above 0, or unset.")
+    problems.raise_any()
+
+    governed = flow * stage.bgvsc.governed * dispatched
+    potential = stage.bgvsc.state(governed @ grid.incidence, read_targets(view, grid), shift)[0]
+    # Without a dispatch, a DC grid that no converter controls is at its buses' set-point.
+    floating = np.isin(stage.topology.island, stage.topology.island[stage.topology.slacks]) & (not dispatched)
+    angle, magnitude = potential * ~grid.is_dc, np.where(grid.is_dc & ~floating, 1 + potential, v_set)
+    converters = size, np.nan_to_num(q_set), v_ac_set, _read_curves(stage, size)
+    return Point(dispatched, units, power, ports, injection, angle, magnitude, flow, shift, *converters)
+
+
+def _read_units(stage: Stage, dispatched: bool, problems: Problems) -> tuple[pd.DataFrame, Array]:
+    """A ``p_set`` comes first. Then comes the dispatch, or without one a case file's ``p_set_pf``."""
+    view, tables, powers = stage.view, {}, []
+    for c in ONE_PORTS:
+        table = view.static(c)
+        p, q = view.series(c, "p_set"), view.series(c, "q_set")
+        p = np.where(np.isnan(p), view.series(c, "p" if dispatched else "p_set_pf"), p)
+        problems.flag(c, table.index[(np.isinf(p) | np.isinf(q)).any(axis=0)], "p_set and q_set must be finite.")
+        powers.append(np.nan_to_num(p) + 1j * np.nan_to_num(q))
+        control = table.control.fillna("").to_numpy(object) if c == "Generator" else np.full(len(table), "PQ", object)
+        unknown = ~np.isin(control, ["", "PQ", "PV", "Slack"])
+        problems.flag(c, table.index[unknown], "control must be PQ, PV or Slack.")
+        columns = {"bus": stage.grid.buses.get_indexer(table.bus), "sign": table.sign.to_numpy(float)}
+        tables[c] = pd.DataFrame(columns | {"control": control, "component": c}, table.index)
+    return pd.concat(tables), np.hstack(powers)
+
+
+def _read_ports(
+    stage: Stage, dispatched: bool, problems: Problems
+) -> tuple[Array, dict[tuple[str, str], pd.DataFrame]]:
+    """What ordinary Links, Processes and virtual generators feed in by bus, and the powers at the ports."""
+    view, buses = stage.view, stage.grid.buses
+    injection, ports = np.nan_to_num(view.series("Bus", "unserved", buses)) * dispatched, {}
+    for c, table in (("Link", view.static("Link").drop(view.converters.index)), ("Process", view.static("Process"))):
+        for port in view.n.c[c].ports if len(table) else []:
+            names = table.index[table[f"bus{port}"].fillna("") != ""]
+            if dispatched:
+                power = np.nan_to_num(view.series(c, f"p{port}", names))
+            else:
+                power = _port_at_setpoint(view, c, port, names, problems)
+            ports[c, f"p{port}"] = pd.DataFrame(power, columns=names)
+            injection -= sum_at(buses, table.loc[names, f"bus{port}"], power)
+    return injection, ports
+
+
+def _port_at_setpoint(view: View, c: str, port: str, names: pd.Index, problems: Problems) -> Array:
+    p_set = np.nan_to_num(view.series(c, "p_set", names))
+    if c == "Link" and port == "0":
+        return p_set
+    suffix = "" if c == "Link" and port == "1" else port
+    attr = f"efficiency{suffix}" if c == "Link" else f"rate{suffix}"
+    delayed = (view.series(c, f"delay{suffix}", names) > 0).any(axis=0)
+    broken = (delayed | view.has_piecewise(c, attr, names)) & p_set.any(axis=0)
+    problems.flag(c, names[broken], f"has a delay or a piecewise {attr}, which needs a dispatch. Optimise first.")
+    return -p_set * view.series(c, attr, names)
+
+
+def _reactive_setpoint(stage: Stage, attr: str, problems: Problems) -> Array:
+    """By snapshot and edge; NaN where it is unset."""
+    view, grid, table = stage.view, stage.grid, stage.view.converters
+    given = table.reindex(columns=[attr])[attr].astype(object)
+    static = pd.to_numeric(given, errors="coerce").to_numpy(float)
+    values = np.full((len(view.rows), len(grid.edges)), np.nan)
+    values[:, ~grid.is_branch] = series = view.series("Link", attr, table.index, static)
+    broken = (np.isnan(static) & given.notna() & (given != "")) | np.isinf(series).any(axis=0)
+    problems.flag("VSC", table.index[broken], f"{attr} must be a finite number, or unset.")
+    frame = view.n.c.links.dynamic.get(attr, pd.DataFrame())
+    if view.scenario is not None and frame.columns.nlevels == 1:
+        problems.flag("VSC", table.index.intersection(frame.columns), f"the series {attr} needs a scenario level.")
+    return values
+
+
+def _read_curves(stage: Stage, size: Array) -> Array:
+    view, grid = stage.view, stage.grid
+    a, with_efficiency, backwards, forwards = read_loss_coefficients(view, grid)
+    b, size = view.converters.loss_b.to_numpy(float), size[:, ~grid.is_branch]
+    per_size = np.divide(1, size, out=np.zeros(size.shape), where=size > 0)
+    curves = np.zeros((len(view.rows), 5, len(grid.edges)))
+    parts = np.broadcast_arrays(times(a, size), with_efficiency - b, b, backwards * per_size, forwards * per_size)
+    curves[:, :, ~grid.is_branch] = np.stack(parts, axis=1)
+    return curves

@@ -1,0 +1,100 @@
+"""Which units and converters take up the imbalances and hold the voltages."""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.acdc import Circuit
+from ..core.arrays import Array, best_in_groups, components, natural_rank
+from ..core.balancing import Balancing, find_balancing
+from ..errors import listing
+from ..network.stage import Stage
+from .point import Point
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Sources:
+    """Places where the power is an unknown. ``unit`` is -1 where the bus has nothing to supply it."""
+
+    bus: Array
+    unit: Array
+
+
+@dataclass(frozen=True)
+class Roles:
+    mode: Array
+    """By explicit edge: the mode that a converter keeps, "off", or "balancing". It is empty for a branch."""
+    references: Array
+    """The buses at which an angle or a DC voltage is given."""
+    slacks: Sources
+    voltages: Sources
+    """The AC buses whose voltage something other than a converter holds."""
+    holding: Array
+    """By end and explicit edge: whether a converter holds the AC voltage there."""
+    node: Array
+    """By bus: a label that it shares with the buses that have its voltage, for want of impedance."""
+
+
+def assign_roles(stage: Stage, circuit: Circuit, point: Point, row: int, hold_voltage: bool) -> Roles:
+    """The roles in one snapshot. They hold wherever the same converters run and have a ``v_ac_set``."""
+    grid, island, explicit = stage.grid, stage.topology.island, circuit.explicit
+    leader = _leading_units(stage, point)
+    is_generator = (point.units.component == "Generator").to_numpy()
+    generating = np.append(is_generator, False)[leader]
+    balancing = find_balancing(grid, island, point.size[row], generating, (leader >= 0) & ~generating)
+    released = balancing.released.any(axis=0)
+    if (overruled := released & (grid.mode != "free")).any():
+        message = "Converters %s are a grid's only source of balance, so the power flow does not keep their set-points."
+        logger.warning(message, listing(grid.names[overruled]))
+    mode = np.where(released, "balancing", np.where(~grid.is_branch & (point.size[row] == 0), "off", grid.mode))
+
+    unit_bus = point.units.bus.to_numpy()
+    home = np.where(leader >= 0, np.append(unit_bus, -1)[leader], best_in_groups(island, grid.slack_rank))
+    shorts = explicit[grid.is_branch[explicit]]
+    node = components(len(grid.buses), grid.bus0[shorts], grid.bus1[shorts])
+
+    ends, running = circuit.ends[:, explicit], circuit.stations & (mode[explicit] != "off")
+    holding = running & ~np.isnan(point.v_ac_set[row, explicit])
+    # In a grid without a generator, a converter forms the voltage.
+    end, k = np.nonzero(running & ~generating[island[ends]])
+    edge = explicit[k]
+    keys = ~balancing.released[end, edge], mode[edge] != "phi", ~holding[end, k], -point.size[row, edge]
+    best = best_in_groups(island[ends[end, k]], *keys, natural_rank(grid.names[edge]))
+    best = best[~np.isin(node[ends[end[best], k[best]]], node[ends[holding]])]
+    holding[end[best], k[best]] = True
+
+    leading = np.flatnonzero(generating | ~np.isin(np.arange(len(leader)), island[ends[holding]]))
+    regulating = np.flatnonzero(
+        is_generator & (unit_bus >= 0) & (point.units.control.isin(["PV", "Slack"]).to_numpy() | hold_voltage)
+    )
+    bus, unit = np.r_[home[leading], unit_bus[regulating]], np.r_[leader[leading], regulating]
+    first = best_in_groups(node[bus], np.arange(len(bus)))
+    first = first[~grid.is_dc[bus[first]] & ~np.isin(node[bus[first]], node[ends[holding]])]
+
+    slacks = Sources(home[balancing.supplied], leader[balancing.supplied])
+    references = _references(stage, circuit, balancing, mode, slacks)
+    return Roles(mode[explicit], references, slacks, Sources(bus[first], unit[first]), holding, node)
+
+
+def _leading_units(stage: Stage, point: Point) -> Array:
+    """By grid: as in PyPSA the first Slack generator, else the first generator. Else the first storage, or -1."""
+    units, island = point.units, stage.topology.island
+    able = np.flatnonzero((units.bus >= 0) & (units.component != "Load"))
+    grids = island[units.bus.to_numpy()[able]]
+    best = best_in_groups(grids, (units.control != "Slack").to_numpy()[able], able)
+    leader = np.full(island.max() + 1, -1)
+    leader[grids[best]] = able[best]
+    return leader
+
+
+def _references(stage: Stage, circuit: Circuit, balancing: Balancing, mode: Array, slacks: Sources) -> Array:
+    """Move each reference to where its grid is balanced, unless a ``phi_set`` counts from it."""
+    island, references = stage.topology.island, balancing.references
+    place = np.full(island.max() + 1, -1)
+    for buses in (references, slacks.bus, circuit.ends[balancing.released]):
+        place[island[buses]] = buses
+    tied = np.isin(island[references], island[stage.grid.ac_bus[mode == "phi"]])
+    return np.where(tied, references, place[island[references]])

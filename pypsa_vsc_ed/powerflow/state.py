@@ -1,0 +1,153 @@
+"""The solved snapshots of one stage: collecting them, writing them into a network, and summing them up."""
+
+import logging
+
+import numpy as np
+import pandas as pd
+
+from ..core.acdc import Circuit, Solution
+from ..core.arrays import Array
+from ..errors import listing
+from ..network.reading import FLOWS, edge_limits, edge_series
+from ..network.stage import Stage
+from ..network.view import ONE_PORTS, View
+from .circuit import read_shunts
+from .point import Point
+from .system import System
+
+logger = logging.getLogger(__name__)
+
+NEGLIGIBLE = 1e-4
+"""MW or Mvar that a grid may lack without a warning."""
+
+
+class State:
+    """Arrays have a row per snapshot, which is NaN until that snapshot has converged."""
+
+    def __init__(self, stage: Stage, circuit: Circuit, point: Point) -> None:
+        self.stage, self.circuit, self.point = stage, circuit, point
+        count, buses, edges = len(stage.view.rows), len(stage.grid.buses), len(stage.grid.edges)
+        unknown = complex(np.nan, np.nan)
+        self.angle, self.magnitude = np.full((2, count, buses), np.nan)
+        self.ends = np.full((count, 2, edges), unknown)
+        """By end and edge: the power out of the bus."""
+        self.phi = np.full((count, edges), np.nan)
+        self.power = np.full(point.power.shape, unknown)
+        self.lacking = np.full((count, buses), unknown)
+        """What a grid that has no source needs at its slack."""
+        self.slack, self.mismatch = np.full((2, count), np.nan)
+        self.iterations, self.causes = np.zeros(count, int), np.full(count, "", object)
+
+    def record(self, system: System, row: int, solution: Solution, distribute: bool) -> None:
+        c, grid, x = self.circuit, self.stage.grid, solution.x
+        balances = solution.mismatch[: 2 * len(grid.buses)]
+        self.iterations[row], self.mismatch[row] = solution.iterations, np.abs(balances).max()
+        if solution.failure:
+            self.causes[row] = f"{solution.failure}; {self._worst(balances)}"
+            return
+        self.angle[row], self.magnitude[row] = x[c.angle] * ~grid.is_dc, x[c.magnitude]
+        voltage = (self.magnitude[row] * np.exp(1j * self.angle[row]))[c.ends]
+        self.ends[row] = voltage * np.conj(np.einsum("eij,je->ie", c.shifted(self.point.shift[row]), voltage))
+        self.ends[row][:, c.explicit] += np.array([x[c.p], solution.loss - x[c.p]]) + 1j * x[c.q]
+        self.phi[row, c.explicit] = x[c.angle[grid.ac_bus[c.explicit]]] - c.lag(x, np.arange(len(c.p)))[0]
+
+        slack, bus, unit, share = system.shares(row, distribute)
+        bus, unit = np.r_[bus, system.roles.voltages.bus], np.r_[unit, system.roles.voltages.unit]
+        extra, real = np.r_[x[system.slack[slack]] * share, 1j * x[system.reactive]], unit >= 0
+        self.power[row], self.lacking[row], self.slack[row] = self.point.power[row], 0, x[system.slack].sum()
+        np.add.at(self.power[row], unit[real], extra[real] / self.point.units.sign.to_numpy()[unit[real]])
+        np.add.at(self.lacking[row], bus[~real], extra[~real])
+
+    def _worst(self, balances: Array) -> str:
+        grid, island = self.stage.grid, self.stage.topology.island
+        reactive, bus = divmod(int(np.abs(balances).argmax()), len(grid.buses))
+        return (
+            f"the largest mismatch is {np.abs(balances).max():.4g} {'Mvar' if reactive else 'MW'} at bus "
+            f"'{grid.buses[bus]}', in the {'DC' if grid.is_dc[bus] else 'AC'} grid of "
+            f"{listing(grid.buses[island == island[bus]], 3)}"
+        )
+
+    def warn_if_lacking(self) -> None:
+        lacking = np.abs(np.nan_to_num(self.lacking)).max(axis=0)
+        if lacking.max() > NEGLIGIBLE:
+            logger.warning(
+                "The grids of buses %s have no generator, storage or converter that could balance them, and are "
+                "off by up to %.4g MVA. The active part is in flow.network.buses_t.unserved.",
+                listing(self.stage.grid.buses[lacking > NEGLIGIBLE]),
+                lacking.max(),
+            )
+
+    def write(self, view: View) -> None:
+        """Store the state in the same stage of another network."""
+        grid, point = self.stage.grid, self.point
+
+        def write(c: str, attr: str, names: pd.Index, values: Array) -> None:
+            """What is inactive carries nothing, whatever an earlier solve has left."""
+            idle = view.own(view.n.c[c].static).index.get_level_values(-1).difference(self.stage.view.static(c).index)
+            view.write(c, attr, names.append(idle), np.hstack([values, np.zeros((len(values), len(idle)))]))
+
+        def write_power(c: str, port: str, names: pd.Index, power: Array) -> None:
+            write(c, f"p{port}", names, power.real)
+            write(c, f"q{port}", names, power.imag)
+
+        for (c, attr), table in point.ports.items():
+            write(c, attr, table.columns, table.to_numpy())
+        for c in ONE_PORTS:
+            write_power(c, "", self.stage.view.static(c).index, self.power[:, point.units.component == c])
+        for c in FLOWS:
+            names, ends = grid.names[grid.of(c)], self.ends[:, :, grid.of(c)]
+            write_power(c, "0", names, ends[:, 0])
+            write_power(c, "1", names, ends[:, 1])
+            write(c, "loss", names, ends.real.sum(axis=1))
+        write("Link", "phi", grid.names[~grid.is_branch], self.phi[:, ~grid.is_branch])
+        bus, admittance = read_shunts(self.stage)
+        shunts = self.stage.view.static("ShuntImpedance").index
+        write_power("ShuntImpedance", "", shunts, self.magnitude[:, bus] ** 2 * admittance)
+
+        # As in PyPSA, a bus's power is what it feeds into its lines, transformers and shunts.
+        fed = self.magnitude**2 * np.conj(self.circuit.shunts)
+        np.add.at(fed, (slice(None), self.circuit.ends[:, grid.is_branch]), self.ends[:, :, grid.is_branch])
+        write_power("Bus", "", grid.buses, fed)
+        view.write("Bus", "v_ang", grid.buses, self.angle)
+        view.write("Bus", "v_mag_pu", grid.buses, self.magnitude, fill=1.0)
+        lacking = np.nan_to_num(self.lacking.real)
+        if (np.abs(lacking) > 1e-7).any():
+            unserved = np.nan_to_num(self.stage.view.series("Bus", "unserved", grid.buses))
+            view.write("Bus", "unserved", grid.buses, unserved + lacking)
+
+    def summary(self) -> pd.DataFrame:
+        view, grid, dispatched = self.stage.view, self.stage.grid, self.point.dispatched
+        converged, p = self.causes == "", self.ends.real
+        p0, p1 = (edge_series(view, grid, attr) if dispatched else np.nan * p[:, 0] for attr in ("p0", "p1"))
+        error = np.abs(np.where(grid.is_branch, (p[:, 0] - p[:, 1] - p0 + p1) / 2, p[:, 0] - p0))
+
+        # A converter's rating is on its metered power, here together with each station's reactive power.
+        apparent = np.hypot(np.where(grid.is_branch, p, p[:, :1]), self.ends.imag).max(axis=1)
+        limit = np.where(grid.is_branch, edge_limits(view, grid, "_opt" if dispatched else "")[1], self.point.size)
+        loading = apparent / np.where(limit > 1e-6, limit, np.nan)
+
+        buses = view.static("Bus").loc[grid.buses]
+        low, high = buses.v_mag_pu_min.to_numpy(float), buses.v_mag_pu_max.to_numpy(float)
+        outside = (self.magnitude < low - 1e-6) | (self.magnitude > high + 1e-6)
+        columns = {
+            "dispatch_losses": (p0 + p1).sum(axis=1) if dispatched else np.nan,
+            "losses": np.where(converged, p.sum(axis=(1, 2)), np.nan),
+            "slack": self.slack,
+            **self._largest("flow_error", error),
+            **self._largest("loading", loading),
+            "voltage_violations": np.where(converged, outside.sum(axis=1), np.nan),
+            "v_min": self.magnitude.min(axis=1),
+            "v_max": self.magnitude.max(axis=1),
+            "iterations": self.iterations,
+            "mismatch": self.mismatch,
+            "cause": self.causes,
+        }
+        return pd.DataFrame(columns, view.snapshots)
+
+    def _largest(self, name: str, by_edge: Array) -> dict[str, Array]:
+        """Each snapshot's largest value, and the edge that has it; NaN and no name if there is none."""
+        grid = self.stage.grid
+        values = np.column_stack([np.full(len(by_edge), np.nan), by_edge])
+        worst = np.where(np.isnan(values), -np.inf, values).argmax(axis=1)
+        labels = np.array(["", *map(" ".join, grid.edges)], object)
+        return {name: values[np.arange(len(values)), worst], f"{name}_at": labels[worst]}

@@ -1,0 +1,157 @@
+"""The power flow equations for the snapshots in which units and converters have the same roles."""
+
+import numpy as np
+
+from ..core.acdc import Circuit, Entries, Equations, Solution, matrix, newton
+from ..core.arrays import Array
+from ..core.topology import spanning_forest
+from ..errors import Problems
+from ..network.stage import Stage
+from .point import Point
+from .roles import Roles
+
+
+class System:
+    """The linear part of the equations. After the circuit's unknowns come the slack powers and the reactive ones."""
+
+    def __init__(self, stage: Stage, circuit: Circuit, point: Point, roles: Roles, rows: Array) -> None:
+        self.stage, self.circuit, self.point, self.roles, self.rows = stage, circuit, point, roles, rows
+        grid, island = stage.grid, stage.topology.island
+        # Each DC grid has a reactive source too, which stays at 0, to go with its angle of 0.
+        self._dc_roots = np.flatnonzero(grid.is_dc)[np.unique(island[grid.is_dc], return_index=True)[1]]
+        self.slack = circuit.size + np.arange(len(roles.slacks.bus))
+        self.reactive = circuit.size + len(self.slack) + np.arange(len(roles.voltages.bus))
+        self.size = circuit.size + len(self.slack) + len(self.reactive) + len(self._dc_roots)
+        self.angle, self.magnitude = point.angle[rows], point.magnitude[rows]
+        """The start, by snapshot and bus."""
+        self._entries: list[Entries] = []
+        self._targets: list[Array] = []
+
+        self._define_balances()
+        self._define_converter_modes()
+        self._define_converter_reactive_power()
+        self._define_shorts()
+        self._define_references()
+        self._target = np.hstack(self._targets)
+
+    def _add(self, target: Array | float, *terms: tuple[Array, Array | float]) -> None:
+        """Add the equations ``sum(coefficient * x[column]) = target``, from (column, coefficient) pairs."""
+        rows = sum(part.shape[1] for part in self._targets) + np.arange(len(terms[0][0]))
+        self._entries += [(rows, columns, np.asarray(coefficients)) for columns, coefficients in terms]
+        self._targets.append(np.broadcast_to(target, (len(self.rows), len(rows))))
+
+    def _given(self, by_edge: Array, which: Array) -> Array:
+        """A quantity of the operating point, for some of the explicit edges."""
+        return by_edge[np.ix_(self.rows, self.circuit.explicit[which])]
+
+    def _define_balances(self) -> None:
+        c, injection = self.circuit, self.point.injection[self.rows]
+        ends, sources = c.ends[:, c.explicit], np.r_[self.roles.voltages.bus, self._dc_roots]
+        self._targets += [injection.real, injection.imag]
+        self._entries += [
+            (c.angle[ends], c.p, np.array([[1.0], [-1.0]])),
+            (c.magnitude[ends], c.q, np.ones(1)),
+            (c.magnitude[sources], np.arange(self.size - len(sources), self.size), -np.ones(1)),
+        ]
+
+    def _define_converter_modes(self) -> None:
+        c, grid, view, mode = self.circuit, self.stage.grid, self.stage.view, self.roles.mode
+
+        def setpoint(attr: str, edges: Array) -> Array:
+            return view.setpoint(attr, grid.names[edges])[self.rows]
+
+        edges = c.explicit[mode == "phi"]  # these come first: see Equations.phi
+        self._add(np.radians(setpoint("phi_set", edges)), (c.angle[grid.ac_bus[edges]], 1))
+        edges = c.explicit[mode == "E"]
+        self._add(setpoint("v_set", edges), (c.magnitude[grid.dc_bus[edges]], 1))
+        edges = c.explicit[mode == "droop"]
+        sign, per_mw = grid.rectifying[edges], 1 / grid.droop[edges]
+        line = setpoint("v_set", edges) + sign * per_mw * setpoint("p_ref", edges)
+        self._add(line, (c.magnitude[grid.dc_bus[edges]], 1), (c.p[mode == "droop"], sign * per_mw))
+        steady = np.isin(mode, ["free", "P"])
+        self._add(self._given(self.point.flow, steady), (c.p[steady], 1))
+        self._add(0.0, (c.p[mode == "off"], 1))
+
+    def _define_converter_reactive_power(self) -> None:
+        c, point, roles = self.circuit, self.point, self.roles
+        end, k = np.nonzero(~roles.holding & (roles.mode != ""))
+        running = c.stations[end, k] & (roles.mode[k] != "off")
+        self._add(-self._given(point.q_set, k) * running, (c.q[end, k], 1))
+
+        end, k = np.nonzero(roles.holding)
+        bus, q, v_set = c.ends[end, c.explicit[k]], c.q[end, k], self._given(point.v_ac_set, k)
+        v_set = np.where(np.isnan(v_set), self.magnitude[:, bus], v_set)
+        _, first, group = np.unique(roles.node[bus], return_index=True, return_inverse=True)
+        differing = np.isin(group, group[(v_set != v_set[:, first[group]]).any(axis=0)])
+        problems = Problems()
+        message = "hold one AC voltage at different values. Give them the same v_ac_set."
+        problems.flag("VSC", self.stage.grid.names[c.explicit[k[differing]]].unique(), message)
+        problems.raise_any()
+        self._add(v_set[:, first], (c.magnitude[bus[first]], 1))
+        self.magnitude[:, bus] = v_set
+
+        # Converters that hold the same voltage share the reactive power by their ratings.
+        size = np.minimum(point.size[self.rows[0], c.explicit[k]], 1e9)
+        other = np.delete(np.arange(len(k)), first)
+        leader = first[group[other]]
+        self._add(0.0, (q[other], 1), (q[leader], -size[other] / size[leader]))
+
+    def _define_shorts(self) -> None:
+        """A branch without impedance has one voltage. One that closes a loop of such keeps its dispatched flow."""
+        c, short = self.circuit, self.roles.mode == ""
+        among = np.isin(np.arange(len(c.grid.edges)), c.explicit[short])
+        tree = spanning_forest(c.grid, among)[c.explicit]
+        bus0, bus1 = c.ends[:, c.explicit[tree]]
+        self._add(self._given(self.point.shift, tree), (c.angle[bus0], 1), (c.angle[bus1], -1))
+        self._add(0.0, (c.magnitude[bus0], 1), (c.magnitude[bus1], -1))
+        self._add(0.0, (c.q[0, short], 1), (c.q[1, short], 1))
+        self._add(self._given(self.point.flow, short & ~tree), (c.p[short & ~tree], 1))
+        self._add(0.0, (c.q[0, short & ~tree], 1))
+
+    def _define_references(self) -> None:
+        c, roles, grid, island = self.circuit, self.roles, self.stage.grid, self.stage.topology.island
+        on_dc = grid.is_dc[roles.references]
+        held, ac = np.r_[roles.voltages.bus, roles.references[on_dc]], roles.references[~on_dc]
+        self._add(self.magnitude[:, held], (c.magnitude[held], 1))
+
+        # A reference is at 0, unless a phi_set counts from its dispatched angle.
+        loose = ac[~np.isin(island[ac], island[grid.ac_bus[c.explicit[roles.mode == "phi"]]])]
+        offset = np.zeros((len(self.rows), island.max() + 1))
+        offset[:, island[loose]] = self.angle[:, loose]
+        self.angle -= offset[:, island]
+        self._add(self.angle[:, ac], (c.angle[ac], 1))
+        self._add(0.0, (c.angle[self._dc_roots], 1))
+
+    def shares(self, row: int, distribute: bool) -> tuple[Array, Array, Array, Array]:
+        """Who supplies the slack powers: each one's slack, bus, unit and share."""
+        slacks, units, island = self.roles.slacks, self.point.units, self.stage.topology.island
+        slack_of = np.full(island.max() + 1, -1)
+        slack_of[island[slacks.bus]] = np.arange(len(slacks.bus))
+        bus, output = units.bus.to_numpy(), self.point.power[row].real * units.sign.to_numpy()
+        generator = (units.component == "Generator").to_numpy()
+        sharing = np.flatnonzero(distribute & generator & (output > 0) & (bus >= 0) & (slack_of[island[bus]] >= 0))
+        slack = slack_of[island[bus[sharing]]]
+        total = np.bincount(slack, output[sharing], len(slacks.bus))
+        alone = np.flatnonzero(total == 0)
+        return (
+            np.r_[slack, alone],
+            np.r_[bus[sharing], slacks.bus[alone]],
+            np.r_[sharing, slacks.unit[alone]],
+            np.r_[output[sharing] / total[slack], np.ones(len(alone))],
+        )
+
+    def solve(self, k: int, distribute: bool) -> Solution:
+        """Solve the ``k``-th of this system's snapshots."""
+        c, point, row = self.circuit, self.point, self.rows[k]
+        slack, bus, _, share = self.shares(row, distribute)
+        equations = Equations(
+            c,
+            linear=matrix([*self._entries, (c.angle[bus], self.slack[slack], -share)], self.size),
+            target=self._target[k],
+            admittance=c.admittance(c.shifted(point.shift[row])),
+            curves=point.curves[row][:, c.explicit],
+            phi=np.flatnonzero(self.roles.mode == "phi"),
+        )
+        start = np.zeros(self.size)
+        start[c.angle], start[c.magnitude], start[c.p] = self.angle[k], self.magnitude[k], point.flow[row, c.explicit]
+        return newton(equations, start)
