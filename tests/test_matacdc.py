@@ -46,6 +46,40 @@ def test_units_and_flags(read, caplog):
     assert n.links.p_min_pu["conv 3"] == 0
 
 
+def test_what_a_power_flow_needs(read):
+    text = CASE
+    for old, new in {
+        "2  1  300  0  2  0": "2  2  300  40  2  16",
+        "5  3    0  0": "5  1    0  7",
+        "1  0  0  0  0  1  100  1  700": "1  250  9  0  0  1.04  100  1  700",
+        "2  0  0  0  0  1  100  0": "2  0  0  0  0  1.07  100  0",
+        "type_dc P_g": "type_dc type_ac Q_g Vtar P_g",
+        "1  2  2     0": "1  2  2  2  0  1.02  0",
+        "2  4  3     0": "2  4  3  2  -11  1.03  0",
+        "3  5  1  -200": "3  5  1  1  12  1.05  -200",
+    }.items():
+        assert text.count(old) == 1
+        text = text.replace(old, new)
+    n = read(text)
+    assert n.loads.q_set[["load 2", "load 5"]].to_list() == [40, 7]
+    assert n.shunt_impedances.b.to_dict() == {"shunt 2": 16 / 400**2}
+    assert n.generators.control.to_list() == ["Slack", "Slack", "PQ", "PQ"]
+    assert n.generators.loc["gen 1", ["p_set_pf", "q_set"]].to_list() == [250, 9]
+    assert n.buses.loc["1", ["v_mag_pu_set", "v_mag_pu_min", "v_mag_pu_max"]].to_list() == [1.04, 0.9, 1.1]
+    assert n.buses.v_mag_pu_set["2"] == 1  # its generator is out of service
+    assert n.links.q_set.to_list() == [0, -11, 12]
+    assert n.links.v_ac_set.dropna().to_dict() == {"conv 1": 1.02}  # a generator holds bus 4
+    dispatches = [solve(network).generators_t.p for network in (n, read())]
+    pd.testing.assert_frame_equal(*dispatches, atol=1e-6)
+
+
+def test_a_generators_own_p_set_comes_before_pg(read):
+    n = read(CASE.replace("2  0  0  0  0  1  100  0", "2  80  0  0  0  1  100  1"), controls=True)
+    assert n.vsc.pf().network.generators_t.p["gen 4"].item() == 80
+    n.generators.loc["gen 4", "p_set"] = 30.0
+    assert n.vsc.pf().network.generators_t.p["gen 4"].item() == 30
+
+
 def test_controls_and_piecewise_costs(read):
     n = solve(read(controls=True), tolerance=1e-5)
     assert n.vsc.converters.control_mode.to_list() == ["E", "droop", "P"]

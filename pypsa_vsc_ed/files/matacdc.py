@@ -13,6 +13,7 @@ from ..core.arrays import Array
 from ..errors import InputError, listing
 from .case import Case
 from .gencost import curve_table, read_costs
+from .reactive import converter_setpoints, generator_setpoints, voltage_limits
 
 logger = logging.getLogger(__name__)
 
@@ -96,10 +97,12 @@ def _emergency_pu(frame: pd.DataFrame) -> Array:
 def _add_buses(n: pypsa.Network, case: Case) -> None:
     bus = case.take("bus")
     kv, alive = np.where(bus.basekv > 0, bus.basekv, 1.0), (bus["type"] != 4).to_numpy()
-    names = case.register("bus", bus, bus.bus_i, "", kv=kv, alive=alive, voltage=1.0)
-    _add(n, "Bus", names, v_nom=kv, carrier="AC")
-    for prefix, column in (("load ", "pd"), ("shunt ", "gs")):
-        _add(n, "Load", prefix + names, bus[column] != 0, bus=names, p_set=bus[column], active=alive)
+    names = case.register("bus", bus, bus.bus_i, "", kv=kv, alive=alive, voltage=1.0, type=bus["type"])
+    _add(n, "Bus", names, v_nom=kv, carrier="AC", **voltage_limits(bus.vmin, bus.vmax))
+    at = {"bus": names, "active": alive}
+    _add(n, "Load", "load " + names, (bus.pd != 0) | (bus.qd != 0), p_set=bus.pd, q_set=bus.qd, **at)
+    _add(n, "Load", "shunt " + names, bus.gs != 0, p_set=bus.gs, **at)
+    _add(n, "ShuntImpedance", "shunt " + names, bus.bs != 0, b=bus.bs / kv**2, **at)
 
 
 def _add_generators(n: pypsa.Network, case: Case) -> None:
@@ -109,7 +112,9 @@ def _add_generators(n: pypsa.Network, case: Case) -> None:
     limits = _range(gen.pmin, gen.pmax, case.base)
     active = (gen.status > 0).to_numpy() & bus.alive.to_numpy()
     costs, curves = read_costs(case, gen, limits["p_nom"])
-    _add(n, "Generator", gen.index, bus=bus.index, active=active, **limits, **costs)
+    setpoints, voltages = generator_setpoints(gen, bus, active)
+    _add(n, "Generator", gen.index, bus=bus.index, active=active, **limits, **costs, **setpoints)
+    n.c.buses.static.loc[voltages.index, "v_mag_pu_set"] = voltages
     if curves:  # n.add would check and sort them one by one, which takes longer than all the rest
         n.c.generators.piecewise["marginal_cost"] = curve_table(curves)
 
@@ -185,8 +190,7 @@ def _add_dc_grid(n: pypsa.Network, case: Case, bus: pd.DataFrame) -> None:
     names = case.register(
         "busdc", bus, bus.busdc_i, "dc ", kv=kv, alive=True, voltage=np.where(bus.vdc > 0, bus.vdc, 1.0)
     )
-    limits = {"v_mag_pu_min": bus.vdcmin, "v_mag_pu_max": np.where(bus.vdcmax > 0, bus.vdcmax, np.inf)}
-    _add(n, "Bus", names, v_nom=kv, carrier="DC", **limits)
+    _add(n, "Bus", names, v_nom=kv, carrier="DC", **voltage_limits(bus.vdcmin, bus.vdcmax))
     _add(n, "Load", "load " + names, bus.pdc != 0, bus=names, p_set=bus.pdc)
     branch, one, other = case.edges(
         "branchdc", case.take("branchdc", "dc branch"), ("fbusdc", "dc "), ("tbusdc", "dc ")
@@ -218,6 +222,7 @@ def _add_converters(n: pypsa.Network, case: Case, table: pd.DataFrame, controls:
     }
     if controls:
         attributes |= _controls(case, conv, dc.voltage.to_numpy(), limits | attributes)
+    attributes |= converter_setpoints(conv, ac.index, n.c.generators.static)
     _add(n, "VSC", conv.index, **limits, **attributes, **_ends(conv, ac, dc))
 
 
