@@ -27,6 +27,14 @@ class Balancing:
     """By end and edge: whether the converter balances the grid at that end."""
 
 
+def _leaning_ends(grid: Grid) -> Array:
+    """By end and edge: whether a converter's control takes up power that is fed in at that end."""
+    # A droop cannot respond at a bus whose voltage is held.
+    pinned = (grid.mode == "droop") & np.isin(grid.dc_bus, grid.dc_bus[grid.mode == "E"])
+    at_bus0 = (grid.mode == "phi") == (grid.rectifying > 0)
+    return np.array([at_bus0, ~at_bus0]) & grid.is_controlled & ~pinned
+
+
 def find_balancing(grid: Grid, island: Array, size: Array, generating: Array, storing: Array) -> Balancing:
     """Work outwards from the AC grids with generators, so that no two grids count on each other.
 
@@ -37,8 +45,7 @@ def find_balancing(grid: Grid, island: Array, size: Array, generating: Array, st
     grid = replace(grid, mode=np.where(grid.is_branch | present, grid.mode, "P"))
     edges, count = np.flatnonzero(present), len(generating)
     ends = island[np.array([grid.bus0, grid.bus1])[:, edges]]
-    leans = np.where((grid.mode == "phi") == (grid.rectifying > 0), [[True], [False]], [[False], [True]])
-    leans = (leans & grid.is_controlled)[:, edges]
+    leans = _leaning_ends(grid)[:, edges]
     giving_way = (grid.mode[edges, None] == np.array(GIVING_WAY)).argmax(axis=1)
     preference = np.lexsort((natural_rank(grid.names[edges]), -size[edges], giving_way)).argsort()
 
@@ -51,8 +58,8 @@ def find_balancing(grid: Grid, island: Array, size: Array, generating: Array, st
 
     while not balanced.all():
         usable = ~balanced[ends] & balanced[ends[::-1]] & ~released[:, edges].any(axis=0)
-        if (usable & leans).any():
-            balanced[ends[usable & leans]] = True
+        if (following := usable & leans & (reference[ends] < 0)).any():
+            balanced[ends[following]] = True
             continue
         end, k = np.nonzero(usable)
         with_units = ~balanced & (generating | storing)

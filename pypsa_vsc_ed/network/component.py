@@ -84,7 +84,7 @@ def check_arguments(names: pd.Index, attributes: dict[str, Any], single: bool) -
     if (modes(mode) == "").any():
         problems.flag("VSC", names, f"control_mode is empty. Use one of {', '.join(MODES)}.")
     for attr in ["control_mode", *NUMBERS, *OPTIONAL]:
-        value = attributes.get(attr)
+        value = attributes.get(attr, np.nan)
         if attr not in SERIES and np.ndim(value) > (0 if single else 1):
             problems.flag("VSC", names, f"{attr} cannot vary in time. Give one value.")
         elif attr in NUMBERS and np.any(pd.isna(value)):

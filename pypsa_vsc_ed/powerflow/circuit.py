@@ -51,7 +51,7 @@ def _two_ports(branches: pd.DataFrame) -> Array:
 
     That spares PyPSA's search for sub-networks and cycles, which takes longer than the power flow.
     """
-    n = pypsa.Network()
+    n = pypsa.Network(ignore_standard_types=True)
     n.add("SubNetwork", "all", carrier="AC")
     n.c.transformers.static = branches.assign(bus0="0", bus1="1", phase_shift=0.0, active=True, sub_network="all")
     sub_network = pypsa.SubNetwork(n, "all")

@@ -105,7 +105,9 @@ def _read_units(stage: Stage, dispatched: bool, problems: Problems) -> tuple[pd.
         unknown = ~np.isin(control, ["", "PQ", "PV", "Slack"])
         problems.flag(c, table.index[unknown], "control must be PQ, PV or Slack.")
         columns = {"bus": stage.grid.buses.get_indexer(table.bus), "sign": table.sign.to_numpy(float)}
-        tables[c] = pd.DataFrame(columns | {"control": control, "component": c}, table.index)
+        tables[c] = pd.DataFrame(
+            columns | {"control": control, "component": c, "is_generator": c == "Generator"}, table.index
+        )
     return pd.concat(tables), np.hstack(powers)
 
 

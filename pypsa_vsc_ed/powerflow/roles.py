@@ -42,7 +42,7 @@ def assign_roles(stage: Stage, circuit: Circuit, point: Point, row: int, hold_vo
     """The roles in one snapshot. They hold wherever the same converters run and have a ``v_ac_set``."""
     grid, island, explicit = stage.grid, stage.topology.island, circuit.explicit
     leader = _leading_units(stage, point)
-    is_generator = (point.units.component == "Generator").to_numpy()
+    is_generator = point.units.is_generator.to_numpy()
     generating = np.append(is_generator, False)[leader]
     balancing = find_balancing(grid, island, point.size[row], generating, (leader >= 0) & ~generating)
     released = balancing.released.any(axis=0)

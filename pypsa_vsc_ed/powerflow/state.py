@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.acdc import Circuit, Solution
-from ..core.arrays import Array
+from ..core.arrays import Array, picker
 from ..errors import listing
 from ..network.reading import FLOWS, edge_limits, edge_series
 from ..network.stage import Stage
@@ -106,7 +106,8 @@ class State:
 
         # As in PyPSA, a bus's power is what it feeds into its lines, transformers and shunts.
         fed = self.magnitude**2 * np.conj(self.circuit.shunts)
-        np.add.at(fed, (slice(None), self.circuit.ends[:, grid.is_branch]), self.ends[:, :, grid.is_branch])
+        for end, buses in enumerate(self.circuit.ends):
+            fed += self.ends[:, end, grid.is_branch] @ picker(buses[grid.is_branch], len(grid.buses))
         write_power("Bus", "", grid.buses, fed)
         view.write("Bus", "v_ang", grid.buses, self.angle)
         view.write("Bus", "v_mag_pu", grid.buses, self.magnitude, fill=1.0)

@@ -128,7 +128,7 @@ class System:
         slack_of = np.full(island.max() + 1, -1)
         slack_of[island[slacks.bus]] = np.arange(len(slacks.bus))
         bus, output = units.bus.to_numpy(), self.point.power[row].real * units.sign.to_numpy()
-        generator = (units.component == "Generator").to_numpy()
+        generator = units.is_generator.to_numpy()
         sharing = np.flatnonzero(distribute & generator & (output > 0) & (bus >= 0) & (slack_of[island[bus]] >= 0))
         slack = slack_of[island[bus[sharing]]]
         total = np.bincount(slack, output[sharing], len(slacks.bus))
