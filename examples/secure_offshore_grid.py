@@ -42,6 +42,6 @@ for name, (n, hook) in studies.items():
 print(pd.DataFrame.from_dict(rows, orient="index").round(), end="\n\n")
 
 unsecured, secured, corrected = (n for n, _ in studies.values())
-print("Without security:", unsecured.vsc.contingencies().violations.head(4), sep="\n", end="\n\n")
+print("Without security:", unsecured.vsc.contingencies().violations.to_string(), sep="\n", end="\n\n")
 print("What binds:", secured.vsc.binding_constraints().query("outage != ''"), sep="\n", end="\n\n")
 print("Corrective moves:", corrected.vsc.contingencies().actions, sep="\n")

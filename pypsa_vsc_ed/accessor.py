@@ -15,7 +15,7 @@ from .market.timetables import Hours
 from .network import component, conversion
 from .plot import Plots
 from .powerflow.run import PowerFlow, power_flow
-from .results import audit, summary, tables
+from .results import audit, contingencies, summary, tables
 from .windows import Dispatch, Hook
 
 Weights = Literal["load", "generation", "equal"]
@@ -124,6 +124,14 @@ class VscAccessor:
         """
         return power_flow(self._n, snapshots, distribute_slack, hold_voltage, progress)
 
+    def contingencies(self, outages: Any = None) -> contingencies.ContingencyReport:
+        """Check the stored dispatch against outages: by default those of the last secured solve, else all.
+
+        ``outages`` is as for `VscEd`. The result has ``ok``, ``violations``, ``imbalances``, ``actions`` and
+        ``loading``.
+        """
+        return contingencies.contingencies(self._n, outages)
+
     def zone_prices(self, weights: Weights = "load", groups: Groups = None) -> pd.DataFrame:
         """Weighted mean prices by snapshot and zone; the plain mean where a zone has no weight.
 
@@ -197,14 +205,18 @@ class VscAccessor:
     def feasibility(
         self,
         contracts: Contracts,
+        outages: Any = None,
         *,
         quantities: pd.DataFrame | None = None,
         groups: Groups = None,
         weights: Weights = "load",
         hours: Hours = None,
     ) -> feasibility.Feasibility:
-        """Test whether the FTRs could all flow at once. The result has ``ok``, ``scale`` and ``overloads``."""
-        return feasibility.feasibility(self._n, contracts, quantities, groups, weights, hours)
+        """Test whether the FTRs could all flow at once, also after any of the ``outages``, given as for `VscEd`.
+
+        The result has ``ok``, ``scale`` and ``overloads``.
+        """
+        return feasibility.feasibility(self._n, contracts, quantities, groups, weights, hours, outages)
 
     def dispatch(
         self,
