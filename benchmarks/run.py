@@ -275,6 +275,26 @@ def settlement(path: str | None) -> Iterator[Row]:
     yield isolated(settle)
 
 
+def clear_auction(path: str | None) -> Row:
+    n, rng, size = networks.secured_scigrid(path)[0], np.random.default_rng(0), 10_000
+    columns = {"source": rng.choice(n.buses.index, size), "sink": rng.choice(n.buses.index, size)}
+    columns |= {"p": rng.uniform(1, 99, size), "bid": rng.uniform(0, 10, size)}
+    bids = pd.DataFrame(columns | {"kind": np.where(np.arange(size) % 10, "obligation", "option")})
+    results = []
+    row = timed(lambda: results.append(n.vsc.auction(bids, outages="all")))
+    awards, binding = results[0].awards, results[0].binding
+    checks = {
+        "awarded": int((awards.p > 0).sum()),
+        "binding": len(binding),
+        "feasible": n.vsc.feasibility(awards, "all").ok,
+    }
+    return {"bids": size, "snapshots": len(n.snapshots)} | row | checks
+
+
+def auction(path: str | None) -> Iterator[Row]:
+    yield isolated(clear_auction, path)
+
+
 def repair(path: str | None) -> Iterator[Row]:
     """The repair against the tests' exact MILP, on seeded networks where most offers are negative."""
     gaps = []
@@ -296,7 +316,8 @@ def show(rows: list[Row]) -> None:
 
 if __name__ == "__main__":
     sections = {
-        f.__name__: f for f in (studies, eur, security, large, windows, zones, formulations, settlement, repair, year)
+        f.__name__: f
+        for f in (studies, eur, security, large, windows, zones, formulations, settlement, auction, repair, year)
     }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("sections", nargs="*", help=f"{', '.join(sections)}; by default all but year")

@@ -9,7 +9,7 @@ import xarray as xr
 
 from .files.contracts import Contracts
 from .hook import vsc_ed
-from .market import components, feasibility, prices, settle
+from .market import auction, components, feasibility, prices, settle
 from .market.prices import Groups
 from .market.timetables import Hours
 from .network import component, conversion
@@ -217,6 +217,34 @@ class VscAccessor:
         The result has ``ok``, ``scale`` and ``overloads``.
         """
         return feasibility.feasibility(self._n, contracts, quantities, groups, weights, hours, outages)
+
+    def auction(
+        self,
+        bids: Contracts,
+        held: Contracts | None = None,
+        outages: Any = None,
+        capacity: float = 1.0,
+        *,
+        groups: Groups = None,
+        weights: Weights = "load",
+        hours: Hours = None,
+    ) -> auction.Auction:
+        """Award the FTRs of greatest bid value that pass `feasibility` together with those already ``held``.
+
+        The result has ``awards``, ``prices``, ``revenue``, ``binding`` and ``classes``.
+
+        Parameters
+        ----------
+        bids
+            Contracts with a column ``bid``, per MWh. One with the ``side`` "sell" offers a right that is held.
+        outages
+            As for `VscEd`. The rights must also fit after each.
+        capacity
+            The share of the ratings that is auctioned.
+        groups, weights, hours
+            As for `settle`.
+        """
+        return auction.auction(self._n, bids, held, outages, capacity, groups, weights, hours)
 
     def dispatch(
         self,

@@ -22,6 +22,7 @@ def secure_dispatch(n, snapshot, segments, outages, max_imbalance=None):
 
 
 def add_copy(n, snapshot, failed, max_imbalance, lp, flows, level, scale):
+    """Returns the flows after the outage. Without the potentials ``level``, no limit is set."""
     is_dc, every = (n.buses.carrier == "DC").to_dict(), elements(n)
     left = {key: row for key, row in every.items() if key not in failed}
     grids = nx.MultiGraph([(row.bus0, row.bus1) for (kind, _), row in left.items() if kind != "Link"])
@@ -83,9 +84,9 @@ def add_copy(n, snapshot, failed, max_imbalance, lp, flows, level, scale):
             }
             lp.equal.append((moved if key in sharing else equations.get(row.control_mode, moved), 0))
         limit = getattr(row, "emergency_pu", 1) * (row.p_nom if key[0] == "Link" else row.s_nom)
-        lp.at_most += [([(j, side * c) for j, c in own + flows[key]], limit) for side in (1, -1)]
+        lp.at_most += [([(j, side * c) for j, c in own + flows[key]], limit) for side in (1, -1) if level]
 
-    for bus in (bus for grid in held for bus in grid):
+    for bus in (bus for grid in held for bus in grid if level):
         low, high = n.buses.v_mag_pu_min[bus] - 1, n.buses.v_mag_pu_max[bus] - 1
         lp.at_most += [([(level[bus], s), (potential[bus], s)], s * v * scale) for s, v in ((1, high), (-1, low))]
 
@@ -104,3 +105,4 @@ def add_copy(n, snapshot, failed, max_imbalance, lp, flows, level, scale):
     for bus, limit in max_imbalance.items():
         terms = [taken_up[other] for other in grid_of[bus] if other in taken_up]
         lp.at_most += [([(j, side * c) for j, c in terms], limit) for side in (1, -1) if terms]
+    return {key: [(change[key], 1), *flows[key]] for key in every}

@@ -70,3 +70,12 @@ def padded(rows: Array, labels: Array, coeffs: Array, size: int) -> tuple[Array,
 def times(per_unit: Array, capacity: Array) -> Array:
     """The product, where none of an infinite capacity is nothing."""
     return per_unit * np.where(per_unit == 0, 0.0, capacity)
+
+
+def find_keys(keys: Array, among: Array) -> Array:
+    """The position of each row of ``keys`` in ``among``, or -1. Their entries are -1 or more."""
+    if not (len(keys) and len(among)):
+        return np.full(len(keys), -1)
+    sizes = np.maximum(keys.max(axis=0), among.max(axis=0)) + 2
+    numbers = [np.ravel_multi_index((each + 1).T, sizes) for each in (among, keys)]
+    return pd.Index(numbers[0]).get_indexer(numbers[1])

@@ -106,6 +106,23 @@ class Outages:
                 changes = self.response(outage).changes(lost, moved, load[rows])[0]
                 yield rows, np.array([outage]), (values[rows] + changes)[:, None]
 
+    def each(self, load: Array) -> Iterator[tuple[int, Array, Array]]:
+        """Each outage, with some rows of ``load`` and the factors there, by row, failed element and quantity.
+
+        Factors that do not depend on the load come once, for the first row.
+        """
+        for start in range(0, len(self._meshed), self._step):
+            for outage, factors in zip(self._meshed[start:].tolist(), self._meshed_factors(start), strict=False):
+                yield outage, np.zeros(1, int), factors[None, None]
+        for start in range(0, len(self._bridges), self._step):
+            chunk = self._bridges[start : start + self._step]
+            for rows in _batches(len(load), self._step // len(chunk)):
+                factors = self._bridge_factors(start, load[rows].tobytes())
+                yield from ((outage, rows, factors[:, k, None]) for k, outage in enumerate(chunk.tolist()))
+        for outage in self._others.tolist():
+            for rows in _batches(len(load), self._step // len(self.intact.slacks) // (1 + len(self.intact.movable))):
+                yield outage, rows, self.response(outage).factors(load[rows])[:, : len(self.failed[outage])]
+
     def factors(self, outage: int, load: Array, snapshot: Array, quantity: Array) -> Array:
         """For pairs of snapshot and quantity: its change per MW that each failed element lost, then per MW moved."""
         if self._kind[outage] == 1 and not len(self.intact.movable):

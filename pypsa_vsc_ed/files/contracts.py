@@ -67,13 +67,16 @@ def read_contracts(
     """
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal={decimal!r}: use '.' or ','.")
-    return load_contracts(path, (), Dialect(decimal, dayfirst, encoding, sheet, columns))[0]
+    return load_contracts(path, (), Dialect(decimal, dayfirst, encoding, sheet, columns), with_bids=True)[0]
 
 
 def load_contracts(
-    contracts: Contracts, known: Iterable[str] = (), dialect: Dialect | None = None
+    contracts: Contracts, known: Iterable[str] = (), dialect: Dialect | None = None, with_bids: bool = False
 ) -> tuple[pd.DataFrame, Array]:
-    """The contracts with a column for each of `TERMS`, and how to refer to each one's row in a message."""
+    """The contracts with a column for each of `TERMS`, and how to refer to each one's row in a message.
+
+    There is a column ``bid`` only ``with_bids``, and if the source has one.
+    """
     dialect, problems = dialect or Dialect(), Problems()
     from_file = not isinstance(contracts, pd.DataFrame)
     headers = Headers(dialect.columns, own_names_win=not from_file)
@@ -81,6 +84,8 @@ def load_contracts(
     columns = _columns(table, rows, problems)
     layout = headers.layout(table.header, columns, origin)
     _drop_period_beside_dates(layout, columns)
+    if not with_bids:
+        _set_bids_aside(layout, table.header)
     label = next((k for k in layout.labels if any(map(text, columns[k]))), None)
     if label is not None and isinstance(index, pd.RangeIndex):
         index = pd.Index(list(map(text, columns[label])), name="contract")
@@ -88,14 +93,15 @@ def load_contracts(
 
     cells = {name: columns[layout.terms[name]] if name in layout.terms else [""] * len(rows) for name in TERMS}
     totals = _report_totals(table, cells, rows, problems)
-    if len(named := currencies(set(cells["price"]))) > 1:
+    if len(named := currencies({*cells["price"], *cells["bid"]})) > 1:
         problems.add(f"{origin}: the prices are in several currencies, {listing(sorted(named))}. Convert them to one.")
     values = {
         name: _read_column(name, cells[name], read, np.where(totals, "", rows), problems)
         for name, read in _readers(cells, dialect, table.commas_separate, from_file).items()
     }
     problems.raise_any()
-    frame = pd.DataFrame(values, index).astype({"p": float, "price": float})
+    frame = pd.DataFrame(values, index).astype({"p": float, "price": float, "bid": float})
+    frame = frame if "bid" in layout.terms else frame.drop(columns="bid")
     if from_file:
         for row in rows[(frame.side == "sell") & (frame.p < 0)]:
             problems.add(f"{row}: a sale of negative MW could count either way. Keep the side or the sign.")
@@ -157,6 +163,14 @@ def _drop_period_beside_dates(layout: Layout, columns: dict[int, list[Any]]) -> 
             layout.unused.append(layout.terms.pop("period"))
 
 
+def _set_bids_aside(layout: Layout, header: list[Any]) -> None:
+    """What was bid for a right changes no payout. In the awards of our own auction it needs no warning."""
+    if "bid" in layout.terms:
+        bid = layout.terms.pop("bid")
+        cleared = [k for k in layout.unused if header[k] == "clearing_price"]
+        layout.unused = [k for k in layout.unused if k not in cleared] if cleared else sorted([*layout.unused, bid])
+
+
 def _report_totals(table: Table, cells: Cells, rows: Array, problems: Problems) -> Array:
     """Find rows that lack an end and say "Total", or that have MW and no end at all."""
     totals = np.zeros(len(rows), bool)
@@ -171,7 +185,7 @@ def _report_totals(table: Table, cells: Cells, rows: Array, problems: Problems) 
 
 def _readers(cells: Cells, dialect: Dialect, commas_separate: bool, from_file: bool) -> dict[str, Callable[[Any], Any]]:
     """For each term, a function that reads a cell or raises a ValueError with the reason."""
-    amounts = {without_unit(cell, money=name == "price") for name in ("p", "price") for cell in set(cells[name])}
+    amounts = {without_unit(cell, money=name != "p") for name in ("p", "price", "bid") for cell in set(cells[name])}
     numbers = Numbers(amounts, dialect.decimal, commas_separate)
     times = Times({*cells["start"], *cells["end"]}, dialect.dayfirst)
 
@@ -196,6 +210,7 @@ def _readers(cells: Cells, dialect: Dialect, commas_separate: bool, from_file: b
         "side": partial(_choice, SIDES, "buy", "sell"),
         "hours": lambda cell: "" if is_empty(cell) else text(cell),
         "period": month,
+        "bid": lambda cell: numbers.read(without_unit(cell, money=True)),
     }
 
 

@@ -61,6 +61,7 @@ TERMS = {
         hints=r"period|months?|years?|quarter|season|term|tenor|strip|weeks?|days?|dates?|delivery|duration",
         values=rf"({MONTH})\d*|\d+({MONTH})\d*|q[1-4]\d*|(cal|py)\d+",
     ),
+    "bid": Term(f"(bid|offer)(price)?{_PER_MWH}"),
 }
 REQUIRED = ("source", "sink", "p")
 LABELS = ("contract", "name", "id", "crrid", "ftrid", "contractid", "tradeid")

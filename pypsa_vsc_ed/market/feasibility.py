@@ -8,19 +8,12 @@ import pandas as pd
 import pypsa
 import scipy.sparse as sp
 
-from ..core.arrays import Array, picker, times
-from ..core.feasibility import SLACK, AfterOutages, Rights, check_rights
-from ..core.transfer import Transfer
-from ..errors import NoResultsError, Problems
+from ..core.arrays import Array
+from ..core.feasibility import OVERLOADED, largest_scale, least_overloads
 from ..files.contracts import Contracts
-from ..network.outages import Contingencies, read_contingencies
-from ..network.reading import FLOWS, edge_limits, edge_series
-from ..network.stage import Stage, read_stages
-from ..network.view import NOMINAL
-from ..results.tables import SOLVE
-from ..security import Security
-from .portfolio import Book, open_books
-from .prices import Groups, bus_weights, shares
+from .portfolio import open_books
+from .prices import Groups
+from .situations import SnapshotClass, by_path, snapshot_classes, stages_and_outages
 from .timetables import Hours
 
 
@@ -55,90 +48,33 @@ def feasibility(
     hours: Hours,
     outages: Any = None,
 ) -> Feasibility:
-    if not n.is_solved and any(n.c[c].static[f"{NOMINAL.get(c, 'p_nom')}_extendable"].any() for c in FLOWS):
-        raise NoResultsError(f"Extendable branches have no rating yet. {SOLVE}")
-    stages, problems = read_stages(n), Problems()
-    security = None if outages is None else Security.given(outages, None, None, problems)
-    studies = [read_contingencies(stage, security, problems) if security else None for stage in stages]
-    problems.raise_any()
-    scale, rows = np.inf, list[tuple]()
+    stages, studies = stages_and_outages(n, outages)
+    scale, rows = np.inf, list[dict[str, Any]]()
     for book, study in zip(open_books(stages, contracts, quantities, groups, weights, hours), studies, strict=True):
-        own_scale, own_rows = _test(book, study)
-        scale, rows = min(scale, own_scale), rows + own_rows
-    columns = ["component", "name", "outage", "scenario", "snapshot", "flow", "limit", "overload"]
-    table = pd.DataFrame(rows, columns=columns).sort_values("overload", ascending=False, kind="stable")
-    table = table.drop_duplicates(["component", "name"]).set_index(["component", "name"])
-    return Feasibility(
-        float(scale), table.drop(columns=["scenario"] * (not n.has_scenarios) + ["outage"] * (not security))
-    )
+        for snapshots in snapshot_classes(book, study):
+            own_scale, own_rows = overloads_of(snapshots, snapshots.power)
+            scale, rows = min(scale, own_scale), rows + own_rows
+    optional = ["outage"] * (outages is not None) + ["scenario"] * n.has_scenarios
+    table = pd.DataFrame(rows, columns=["component", "name", *optional, "snapshot", "flow", "limit", "overload"])
+    table = table.sort_values("overload", ascending=False, kind="stable")
+    return Feasibility(float(scale), table.drop_duplicates(["component", "name"]).set_index(["component", "name"]))
 
 
-def _limits(stage: Stage) -> tuple[Array, Array]:
-    """By snapshot: for the edges, the ordinary Links, and 0 for power that is stranded at a slack."""
-    view, grid = stage.view, stage.grid
-    p_set = np.hstack([edge_series(view, grid, "p_set"), view.series("Link", "p_set", grid.links)])
-    capacity, limits = view.capacity("Link", grid.links), []
-    for edges, attr, towards_zero in zip(
-        edge_limits(view, grid), ("p_min_pu", "p_max_pu"), (np.minimum, np.maximum), strict=True
-    ):
-        rating = np.hstack([edges, times(view.series("Link", attr, grid.links), capacity)])
-        stranded = np.zeros((len(rating), len(stage.topology.slacks)))
-        limits.append(np.hstack([towards_zero(np.where(np.isnan(p_set), rating, p_set), 0), stranded]))
-    return limits[0], limits[1]
-
-
-def _test(book: Book, study: Contingencies | None) -> tuple[float, list[tuple]]:
-    stage, portfolio = book.stage, book.portfolio
-    view, grid, slacks = stage.view, stage.grid, stage.topology.slacks
-    elements = [*grid.edges, *(("Link", name) for name in grid.links), *(("Grid", bus) for bus in grid.buses[slacks])]
-    transfer = Transfer(stage.bgvsc, slacks, ~stage.bgvsc.governed, by_targets=False)
-    circulations = np.pad(transfer.circulations(), ((0, 0), (0, len(slacks))))
-    lower, upper = _limits(stage)
-    nothing = np.empty((len(lower), 0))
-    load, emergency = (study.load, _emergency_limits(study)) if study else (nothing, (nothing, nothing))
-    grouped = book.matrix.nnz > len(book.nodes)
-    weights = bus_weights(stage, book.weights if grouped else "equal")
-
-    # The obligations are one transfer. Options between the same two nodes act as one.
-    size = len(book.nodes)
-    path = np.where(portfolio.option, 1 + portfolio.source * size + portfolio.sink, 0)
-    paths, which = np.unique(np.r_[0, path], return_inverse=True)
-    by_path, directions = (
-        picker(which[1:], len(paths)).T,
-        picker(portfolio.source, size) - picker(portfolio.sink, size),
-    )
-
-    scale, rows, seen = np.inf, [], set()
-    for t, snapshot in enumerate(view.snapshots):
-        power = portfolio.quantities(slice(None), slice(t, t + 1))[:, 0]
-        situation = hash(
-            np.r_[power, lower[t], upper[t], weights[t], load[t], emergency[0][t], emergency[1][t]].tobytes()
-        )
-        if situation in seen:
-            continue
-        seen.add(situation)
-        # A sold option cancels those bought on its path. Beyond that it frees nothing, since it may go unused.
-        oversold = (paths > 0) & (by_path @ power < 0)
-        power = np.where(oversold[which[1:]], 0.0, power)
-        injection = by_path @ sp.diags_array(power) @ directions @ shares(weights[t], book.matrix).T
-        flows = np.hstack(transfer.flows(injection.toarray()))
-        flows[np.abs(flows) < 1e-9] = 0.0
-        rights = Rights(flows[0], flows[1:], circulations, lower[t], upper[t])
-        after = AfterOutages(study.outages, load[t], emergency[0][t], emergency[1][t]) if study else None
-        rights, verdict = check_rights(rights, after)
-        scale = min(scale, verdict.scale)
-        limit = np.where(verdict.flow > 0, rights.upper, rights.lower)
-        places = [(*element, "") for element in elements]
-        places += [(*elements[k], study.labels[outage]) for outage, k in after.added] if study and after else []
-        rows += [
-            (*places[k], view.scenario, snapshot, verdict.flow[k], limit[k], verdict.overload[k])
-            for k in np.flatnonzero(verdict.overload > 10 * SLACK)
-        ]
-    return scale, rows
-
-
-def _emergency_limits(study: Contingencies) -> tuple[Array, Array]:
-    """By snapshot and quantity. As before an outage, only flows count, and no flow is always allowed."""
-    lower, upper = study.limits_as_built(committed=False)
-    is_flow = np.arange(lower.shape[1]) < study.outages.intact.elements
-    return np.where(is_flow, np.minimum(lower, 0), -np.inf), np.where(is_flow, np.maximum(upper, 0), np.inf)
+def overloads_of(snapshots: SnapshotClass, power: Array) -> tuple[float, list[dict[str, Any]]]:
+    """The largest scale at which the contracts fit with this ``power``, and their overloads at full size."""
+    injections, options, paths = by_path(snapshots.book)
+    # A sold option cancels those bought on its path. Beyond that it frees nothing, since it may go unused.
+    bought = options @ power
+    used = sp.diags_array(bought[bought > 0]) @ paths[bought > 0]
+    at_buses = sp.vstack([sp.csr_array((injections @ power)[None]), used]) @ snapshots.nodes
+    flows = at_buses @ snapshots.situation.by_bus
+    flows[np.abs(flows) < 1e-9] = 0.0
+    scale = largest_scale(snapshots.situation, flows)
+    if scale >= 1:
+        return scale, []
+    limits, loadings = least_overloads(snapshots.situation, flows)
+    return scale, [
+        snapshots.describe(key) | {"flow": key[1] * loading, "limit": key[1] * bound + 0.0, "overload": loading - bound}
+        for key, bound, loading in zip(limits.keys, limits.bound, loadings, strict=True)
+        if loading - bound > OVERLOADED
+    ]

@@ -50,9 +50,26 @@ def open_books(
     hours: Hours,
 ) -> list[Book]:
     """Read and check the contracts, and tie them to each stage."""
+    table, rows = load_contracts(contracts, known_places(stages, groups))
+    return bind_books(stages, table, rows, quantities, groups, weights, hours)
+
+
+def known_places(stages: list[Stage], groups: Groups) -> list[str]:
+    return [name for stage in stages for name in _places(stage, groups)[0]]
+
+
+def bind_books(
+    stages: list[Stage],
+    table: pd.DataFrame,
+    rows: Array,
+    quantities: pd.DataFrame | None,
+    groups: Groups,
+    weights: str,
+    hours: Hours,
+) -> list[Book]:
+    """Tie contracts that have been read to each stage. ``rows`` is what messages call them."""
     check_weights(weights)
     places = [_places(stage, groups) for stage in stages]
-    table, rows = load_contracts(contracts, known=[name for names, _ in places for name in names])
     problems = Problems()
     profile, hourly = _profiles(table, rows, quantities, problems)
     timetable, masks = timetables(table, rows, stages, hours, problems)

@@ -1,6 +1,7 @@
 """The outages, emergency limits and responses of a stage, read from the network."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -26,6 +27,10 @@ class Contingencies:
     """Per edge: its limit after an outage as a multiple of its normal one; infinite if it is not monitored."""
     max_imbalance: Array
 
+    @cached_property
+    def elements(self) -> pd.MultiIndex:
+        return elements_of(self.stage)
+
     @property
     def load(self) -> Array:
         """By snapshot and bus: the weights in which an area takes up an imbalance, unless others are set."""
@@ -35,7 +40,7 @@ class Contingencies:
     def quantities(self) -> pd.DataFrame:
         """Each quantity's ``component``, ``name`` and ``kind``, and the ``unit`` and ``zero`` of its values."""
         grid, watched = self.stage.grid, self.outages.intact.watched
-        elements = elements_of(self.stage).to_frame(index=False).assign(kind="limit", unit=1.0, zero=0.0)
+        elements = self.elements.to_frame(index=False).assign(kind="limit", unit=1.0, zero=0.0)
         voltages = {"name": grid.buses[grid.limited], "kind": "voltage", "unit": grid.potential_unit[grid.limited]}
         imbalances = {"name": grid.buses[watched], "kind": "imbalance", "unit": 1.0, "zero": 0.0}
         buses = [pd.DataFrame(table).assign(component="Bus") for table in (voltages | {"zero": 1.0}, imbalances)]

@@ -6,11 +6,11 @@ from typing import Self
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..core.arrays import Array, find_keys
 from ..core.breakpoints import nearest_columns
 from ..core.curves import Curves
 from .program import AT_LOWER, AT_UPPER, BASIC, Basis, Program, Run, with_curves
-from .security import SecurityRows, find_keys
+from .security import SecurityRows
 
 
 class Unsolved(Exception):

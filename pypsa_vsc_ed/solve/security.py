@@ -5,10 +5,9 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-import pandas as pd
 import scipy.sparse as sp
 
-from ..core.arrays import Array, times
+from ..core.arrays import Array, find_keys, times
 from ..core.outages import Outages, worst_violations
 from .program import Program
 
@@ -192,12 +191,3 @@ class SecurityRows:
             bound=np.concatenate([part.bound for part in parts]),
             most=np.concatenate([part.most for part in parts]),
         )
-
-
-def find_keys(keys: Array, among: Array) -> Array:
-    """The position of each row of ``keys`` in ``among``, or -1."""
-    if not (len(keys) and len(among)):
-        return np.full(len(keys), -1)
-    sizes = np.maximum(keys.max(axis=0), among.max(axis=0)) + 2
-    numbers = [np.ravel_multi_index((each + 1).T, sizes) for each in (among, keys)]
-    return pd.Index(numbers[0]).get_indexer(numbers[1])

@@ -1,0 +1,197 @@
+"""An auction of FTRs: from a table of bids to awards, prices and the limits that bind."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pypsa
+import scipy.sparse as sp
+
+from ..core.arrays import Array, picker
+from ..core.auction import Demand, Prices, clear
+from ..core.feasibility import OVERLOADED
+from ..errors import InputError, Problems, excerpt
+from ..files.contracts import Contracts, load_contracts
+from ..options import is_positive
+from .feasibility import overloads_of
+from .portfolio import bind_books, known_places
+from .prices import Groups
+from .situations import SnapshotClass, by_path, snapshot_classes, stages_and_outages
+from .timetables import Hours
+
+
+@dataclass(frozen=True, repr=False)
+class Auction:
+    awards: pd.DataFrame
+    """The bids, with ``p`` the MW awarded and ``clearing_price`` per MWh."""
+    prices: pd.DataFrame
+    """By bus and class of snapshots, per MWh. An obligation costs its sink's price less its source's."""
+    revenue: float
+    """What buyers pay, less what sellers are paid, over the whole terms."""
+    binding: pd.DataFrame
+    """The limits that bind, with their outages and their shadow prices per MW and hour."""
+    classes: pd.Series
+    """Each snapshot's class, which is named after its first snapshot."""
+
+    def __repr__(self) -> str:
+        head = f"{(self.awards.p > 0).sum()} of {len(self.awards)} bids awarded, for a revenue of {self.revenue:,.2f}"
+        return f"{head}\n{self.awards[['source', 'sink', 'kind', 'side', 'bid', 'p', 'clearing_price']]}"
+
+
+def auction(
+    n: pypsa.Network,
+    bids: Contracts,
+    held: Contracts | None,
+    outages: Any,
+    capacity: float,
+    groups: Groups,
+    weights: str,
+    hours: Hours,
+) -> Auction:
+    if not is_positive(capacity):
+        raise InputError(f"capacity={excerpt(repr(capacity))}: use a share of the ratings above 0, such as 0.9.")
+    stages, studies = stages_and_outages(n, outages)
+    known = known_places(stages, groups)
+    table, rows = load_contracts(bids, known, with_bids=True)
+    _check_bids(table, rows)
+    others, other_rows = (table[:0], rows[:0]) if held is None else load_contracts(held, known)
+    everything = pd.concat([table, others]) if len(others) else table
+    books = bind_books(
+        stages, everything, np.r_[rows, [f"Held: {row}" for row in other_rows]], None, groups, weights, hours
+    )
+    classes = [c for book, study in zip(books, studies, strict=True) for c in snapshot_classes(book, study, capacity)]
+    is_bid = np.arange(len(everything)) < len(table)
+    _check_held(classes, is_bid, rows, capacity)
+
+    # By class and bid: 1 where a purchase runs, and -1 where a sale does.
+    running = np.sign([c.power[is_bid] for c in classes])
+    class_hours = np.array([c.book.stage.view.hours[c.rows].sum() * c.book.stage.view.probability for c in classes])
+    term_hours, bid, quantity = class_hours @ running, table.bid.to_numpy(float), table.p.to_numpy(float)
+    # Equal bids on one path are one variable, which they share pro rata. Sorting makes row order irrelevant.
+    portfolio = books[0].portfolio
+    traits = np.c_[portfolio.source, portfolio.sink, portfolio.option][is_bid]
+    _, first, tie = np.unique(np.c_[traits, bid, running.T], axis=0, return_index=True, return_inverse=True)
+    offered = np.bincount(tie, quantity * running.any(axis=0), len(first))
+    demands = [
+        _demand(c, is_bid, picker(first, len(is_bid), own[first]).T) for c, own in zip(classes, running, strict=True)
+    ]
+    value = (bid * term_hours)[first]
+    # Held rights that come from an earlier auction can be over a limit by rounding.
+    cleared = clear(value, offered, demands) or clear(value, offered, demands, OVERLOADED)
+    if cleared is None:
+        raise InputError("The held rights do not fit the grid. See n.vsc.feasibility(held).")
+
+    awarded, prices = cleared
+    share = np.divide(awarded, offered, out=np.zeros(len(offered)), where=offered > 0)[tie]
+    award = quantity * np.where(share > 1 - 1e-9, 1.0, np.where(share < 1e-9, 0.0, share))
+    cost = np.sum(
+        [_costs(c, each)[is_bid] * own for c, each, own in zip(classes, prices, running, strict=True)], axis=0
+    )
+    clearing_price = np.divide(cost, term_hours, out=np.full(len(cost), np.nan), where=term_hours != 0)
+    labels = _labels(n, classes)
+    per_hour = np.divide(1, class_hours, out=np.zeros(len(classes)), where=class_hours > 0)
+    return Auction(
+        awards=table.assign(p=award, clearing_price=clearing_price + 0.0),
+        prices=pd.DataFrame(
+            np.array([each.by_bus for each in prices]).T * per_hour + 0.0, stages[0].grid.buses, labels
+        ),
+        revenue=float(cost @ award),
+        binding=_binding(n, classes, prices, per_hour),
+        classes=_class_of_snapshots(n, classes),
+    )
+
+
+def _check_bids(table: pd.DataFrame, rows: Array) -> None:
+    if "bid" not in table:
+        raise InputError("The bids have no column 'bid'. Give each one's price per MWh there.")
+    problems = Problems()
+    for row in rows[~np.isfinite(table.bid.to_numpy(float))]:
+        problems.add(f"{row}: bid is empty. Give the most that it pays, or for a sale the least that it asks, per MWh.")
+    for row in rows[~(np.isfinite(table.p) & (table.p >= 0)).to_numpy()]:
+        problems.add(f"{row}: p must be 0 MW or more. For the other direction, swap source and sink.")
+    problems.raise_any()
+
+
+def _check_held(classes: list[SnapshotClass], is_bid: Array, rows: Array, capacity: float) -> None:
+    """Only what is held can be sold, and what is held must fit."""
+    problems = Problems()
+    for c in classes:
+        portfolio = c.book.portfolio
+        path = np.unique(np.c_[portfolio.source, portfolio.sink, portfolio.option], axis=0, return_inverse=True)[1]
+        selling = is_bid & (c.power < 0)
+        offered, owned = np.bincount(path, -c.power * selling)[path], np.bincount(path, c.power * ~is_bid)[path]
+        for k in np.flatnonzero(selling & (offered > owned + 1e-6)):
+            problems.add(
+                f"{rows[k]}: {offered[k]:g} MW are offered for sale on its path, but only {max(owned[k], 0):g} MW of "
+                "that kind are held there during its term."
+            )
+        for row in overloads_of(c, c.power * ~is_bid)[1]:
+            after = f" after the outage of '{row['outage']}'" if row["outage"] else ""
+            problems.add(
+                f"The held rights alone overload {row['component']} '{row['name']}' by {row['overload']:.6g} MW"
+                f"{after}, at capacity={capacity:g}. Raise capacity, or hold less."
+            )
+    problems.raise_any()
+
+
+def _demand(c: SnapshotClass, is_bid: Array, by_variable: sp.sparray) -> Demand:
+    """``by_variable`` has each contract's MW for each MW of a variable."""
+    (injections, options, paths), held = by_path(c.book), c.power * ~is_bid
+    return Demand(
+        situation=c.situation,
+        nodes=c.nodes,
+        paths=paths,
+        injections=injections @ by_variable,
+        options=options @ by_variable,
+        held_injections=injections @ held,
+        held_options=options @ held,
+    )
+
+
+def _costs(c: SnapshotClass, prices: Prices) -> Array:
+    """By contract: what a MW of it costs in this class."""
+    injections, options, _ = by_path(c.book)
+    return prices.by_option @ options - (c.nodes @ prices.by_bus) @ injections
+
+
+def _labels(n: pypsa.Network, classes: list[SnapshotClass]) -> pd.Index:
+    first = n.snapshots[[c.book.stage.view.rows[c.rows[0]] for c in classes]].to_flat_index().rename("class")
+    scenarios = pd.Index([c.book.stage.view.scenario for c in classes], name="scenario")
+    return pd.MultiIndex.from_arrays([scenarios, first]) if n.has_scenarios else first
+
+
+def _class_of_snapshots(n: pypsa.Network, classes: list[SnapshotClass]) -> pd.Series:
+    by_scenario: dict[str | None, Array] = {}
+    for c in classes:
+        view = c.book.stage.view
+        by_scenario.setdefault(view.scenario, np.arange(len(n.snapshots)))[view.rows[c.rows]] = view.rows[c.rows[0]]
+    series = {
+        name: pd.Series(n.snapshots.to_flat_index()[first], n.snapshots, name="class")
+        for name, first in by_scenario.items()
+    }
+    return pd.concat(series, names=["scenario"]) if n.has_scenarios else series[None]
+
+
+def _binding(n: pypsa.Network, classes: list[SnapshotClass], prices: list[Prices], per_hour: Array) -> pd.DataFrame:
+    rows = [
+        c.describe(key)
+        | {
+            "constraint": "upper limit" if key[1] > 0 else "lower limit",
+            "limit": key[1] * bound,
+            "shadow_price": price * scale,
+        }
+        for c, each, scale in zip(classes, prices, per_hour, strict=True)
+        for key, bound, price in zip(each.binding.keys, each.binding.bound, each.shadow_prices, strict=True)
+    ]
+    columns = [
+        *["scenario"] * n.has_scenarios,
+        "snapshot",
+        "component",
+        "name",
+        "constraint",
+        "outage",
+        "limit",
+        "shadow_price",
+    ]
+    return pd.DataFrame(rows, columns=columns)
