@@ -139,7 +139,7 @@ class Counts(logging.Handler):
         logger.handlers, logger.propagate = [self], False
 
     def emit(self, record: logging.LogRecord) -> None:
-        self.found |= {what: int(count) for count, what in re.findall(r"(\d+) (runs|rows)", record.getMessage())}
+        self.found |= {f"{what}s": int(count) for count, what in re.findall(r"(\d+) (run|row)", record.getMessage())}
 
 
 def solve_eur(path: Path, hours: int | None, call: str) -> Row:

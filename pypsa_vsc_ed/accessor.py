@@ -71,7 +71,7 @@ class VscAccessor:
 
     def bgvsc(self, *, period: int | None = None, scenario: str | None = None) -> pd.DataFrame:
         """The BGVSC matrix (eq. 16-18) without its slacks, as a sparse frame in MW per radian and per unit."""
-        return tables.one_stage(self._n, period, scenario).bgvsc.labelled()
+        return tables.one_case(self._n, period, scenario).bgvsc.labelled()
 
     def ptdf(
         self, branches: Iterable[Any] | None = None, *, period: int | None = None, scenario: str | None = None
@@ -81,7 +81,7 @@ class VscAccessor:
         ``branches`` are (component, name) pairs or names, and only their rows are computed. The row of a
         free or P converter is zero, since it does not respond.
         """
-        return tables.ptdf(tables.one_stage(self._n, period, scenario), branches)
+        return tables.ptdf(tables.one_case(self._n, period, scenario), branches)
 
     def losses(self) -> pd.DataFrame:
         """MW lost by snapshot and (component, name). Converters are under "Link"."""

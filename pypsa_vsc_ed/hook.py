@@ -77,24 +77,24 @@ class _Attachment:
     def __init__(self, n: pypsa.Network, options: Options) -> None:
         self.options = options
         self._network = ref(n)
-        self._statement = build(n, options)
-        self._solved: solving.Solved | None = None
-        self.owned = self._statement.owned
+        self._additions = build(n, options)
+        self._solution: solving.ModelSolution | None = None
+        self.owned = self._additions.owned
         self.failure = ""
 
     def solve(self, m: linopy.Model, solver_name: str | None, arguments: dict[str, Any]) -> tuple[str, str]:
-        outcome = solving.solve(m, self._statement, self.options, solver_name, arguments)
-        self._solved = outcome if isinstance(outcome, solving.Solved) else None
+        outcome = solving.solve(m, self._additions, self.options, solver_name, arguments)
+        self._solution = outcome if isinstance(outcome, solving.ModelSolution) else None
         n = self._network()
-        if not isinstance(outcome, solving.Solved) and n is not None:
-            self.failure = explain_failure(n, self._statement, outcome)
+        if not isinstance(outcome, solving.ModelSolution) and n is not None:
+            self.failure = explain_failure(n, self._additions, outcome)
             logger.error(self.failure)
         return m.status, m.termination_condition
 
     def store(self, n: pypsa.Network) -> None:
-        if self._solved is None:
+        if self._solution is None:
             raise InputError("The model has no solution to store. Call n.optimize.solve_model().")
-        store(n, self._statement, self._solved, self.options)
+        store(n, self._additions, self._solution, self.options)
 
 
 vsc_ed = VscEd()

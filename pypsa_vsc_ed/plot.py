@@ -18,13 +18,13 @@ from .core.arrays import Array
 from .errors import InputError, NoResultsError
 from .files.contracts import Contracts
 from .market import settle
-from .market.components import PARTS, market_stages, split_prices
+from .market.components import PARTS, market_cases, split_prices
 from .market.prices import nodal_prices
+from .network.case import GridCase, read_cases
 from .network.reading import edge_limits, edge_series, read_loss_coefficients
-from .network.stage import Stage, read_stages
 from .results.contingencies import contingencies
 from .results.record import read_record, solved_rows
-from .results.tables import solved_stages
+from .results.tables import solved_cases
 
 MARKERS = {"free": "o", "P": "s", "E": "^", "phi": "D", "droop": "v"}
 AC, DC, CONVERTER, FULL = "0.45", "#009e73", "#0072b2", "#d55e00"
@@ -37,23 +37,23 @@ def _axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
     return plt.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
 
 
-def _moment(stages: list[Stage], snapshot: Any, scenario: str | None) -> tuple[Stage, int]:
-    """The stage and the row of a snapshot; by default the first of the first scenario."""
-    for stage in stages:
-        row = 0 if snapshot is None else stage.view.snapshots.get_indexer([snapshot])[0]
-        if row >= 0 and scenario in (None, stage.view.scenario):
-            return stage, row
+def _moment(cases: list[GridCase], snapshot: Any, scenario: str | None) -> tuple[GridCase, int]:
+    """The case and the row of a snapshot; by default the first of the first scenario."""
+    for case in cases:
+        row = 0 if snapshot is None else case.view.snapshots.get_indexer([snapshot])[0]
+        if row >= 0 and scenario in (None, case.view.scenario):
+            return case, row
     raise InputError(f"There is nothing to show for snapshot {snapshot!r} and scenario {scenario!r}.")
 
 
-def _title(what: str, stage: Stage, row: int) -> str:
-    parts = [what, stage.view.snapshots[row] if len(stage.view.n.snapshots) > 1 else None, stage.view.scenario]
+def _title(what: str, case: GridCase, row: int) -> str:
+    parts = [what, case.view.snapshots[row] if len(case.view.n.snapshots) > 1 else None, case.view.scenario]
     return ", ".join(str(part) for part in parts if part is not None)
 
 
-def _positions(stage: Stage, bus0: Array, bus1: Array) -> tuple[Array, bool]:
+def _positions(case: GridCase, bus0: Array, bus1: Array) -> tuple[Array, bool]:
     """Where to draw each bus, and whether that is on a map. Buses at (0, 0) have no coordinates."""
-    xy = stage.view.static("Bus").loc[stage.grid.buses, ["x", "y"]].fillna(0.0).to_numpy(float, copy=True)
+    xy = case.view.static("Bus").loc[case.grid.buses, ["x", "y"]].fillna(0.0).to_numpy(float, copy=True)
     placed = xy.any(axis=1)
     graph = nx.Graph(zip(bus0.tolist(), bus1.tolist(), strict=True))
     graph.add_nodes_from(range(len(xy)))
@@ -85,13 +85,13 @@ class Plots:
     def network(self, ax: Axes | None = None, *, snapshot: Any = None, scenario: str | None = None) -> Axes:
         """The AC/DC grid with its zones and converters and, once solved, its flows and prices."""
         solved = solved_rows(self._n).any()
-        stage, row = _moment(solved_stages(self._n) if solved else read_stages(self._n), snapshot, scenario)
-        view, grid = stage.view, stage.grid
+        case, row = _moment(solved_cases(self._n) if solved else read_cases(self._n), snapshot, scenario)
+        view, grid = case.view, case.grid
         bus0, bus1 = np.r_[grid.bus0, grid.link_bus0], np.r_[grid.bus1, grid.link_bus1]
-        xy, on_map = _positions(stage, bus0, bus1)
+        xy, on_map = _positions(case, bus0, bus1)
         small = len(xy) <= LABELLED
         ax = _axes(ax, (9, 9) if on_map else (11, 5.5))
-        legend = _draw_zones(ax, stage, xy)
+        legend = _draw_zones(ax, case, xy)
 
         mode = np.r_[grid.mode, np.full(len(grid.links), "Link")]
         colour = np.where(mode != "", CONVERTER, np.where(grid.is_dc[bus0], DC, AC)).astype(object)
@@ -136,7 +136,7 @@ class Plots:
         }
         if solved:
             # On a large grid a few extreme prices would otherwise take the whole colour scale.
-            price = nodal_prices(stage)[row]
+            price = nodal_prices(case)[row]
             low, high = np.nanpercentile(price, [0, 100] if small else [2, 98])
             points = ax.scatter(xy[:, 0], xy[:, 1], c=price, cmap="viridis", vmin=low, vmax=high, **dots)
             extend = "neither" if small else "both"
@@ -148,7 +148,7 @@ class Plots:
         geographic = on_map and np.abs(xy[:, 1]).max() < 85 and np.abs(xy[:, 0]).max() <= 180
         ax.set_aspect(1 / np.cos(np.radians(xy[:, 1].mean())) if geographic else 1)
         ax.legend(handles=legend, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=5, frameon=False, fontsize=9)
-        ax.set_title(_title("Flows and prices" if solved else "AC/DC grid", stage, row))
+        ax.set_title(_title("Flows and prices" if solved else "AC/DC grid", case, row))
         ax.autoscale_view()
         ax.set_axis_off()
         return ax
@@ -157,10 +157,10 @@ class Plots:
         self, ax: Axes | None = None, *, snapshot: Any = None, scenario: str | None = None, reference: str | None = None
     ) -> Axes:
         """Each bus's LMP, reached from the energy price by its loss and congestion parts."""
-        stage, row = _moment(market_stages(self._n), snapshot, scenario)
-        parts = split_prices(stage, reference)
-        price = nodal_prices(stage)[row]
-        order = np.lexsort((price, stage.topology.zone))
+        case, row = _moment(market_cases(self._n), snapshot, scenario)
+        parts = split_prices(case, reference)
+        price = nodal_prices(case)[row]
+        order = np.lexsort((price, case.topology.zone))
         energy, loss, congestion = (parts[name][row, order] for name in PARTS)
         ax, at, small = _axes(ax, (10, 4.5)), np.arange(len(order)), len(order) <= LABELLED
         width = 0.8 if small else 1.0
@@ -169,19 +169,19 @@ class Plots:
         ax.bar(at, loss, width, energy, color="#56b4e9", label="loss")
         ax.hlines(energy, at - 0.5, at + 0.5, color="0.3", label="energy")
         ax.plot(at, price[order], "k.", markersize=7 if small else 1.5, label="LMP")
-        ax.set_xticks(at if small else [], stage.grid.buses[order] if small else [], rotation=90)
-        ax.set(xlabel="Bus, by zone and price", ylabel="Price per MWh", title=_title("Price components", stage, row))
-        ax.legend(ncols=4, frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.18))
+        ax.set_xticks(at if small else [], case.grid.buses[order] if small else [], rotation=90)
+        ax.set(xlabel="Bus, by zone and price", ylabel="Price per MWh", title=_title("Price components", case, row))
+        ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
         return ax
 
     def loss_curve(self, converter: str, ax: Axes | None = None, *, scenario: str | None = None) -> Axes:
         """A converter's quadratic loss curve, the segments that stand for it, and its operating points."""
         solved = solved_rows(self._n).any()
-        stages = solved_stages(self._n) if solved else read_stages(self._n)
-        stages = [s for s in stages if converter in s.view.converters.index and scenario in (None, s.view.scenario)]
-        if not stages:
+        cases = solved_cases(self._n) if solved else read_cases(self._n)
+        cases = [s for s in cases if converter in s.view.converters.index and scenario in (None, s.view.scenario)]
+        if not cases:
             raise InputError(f"There is no active converter '{converter}'. See n.vsc.converters.")
-        view, grid, name = stages[0].view, stages[0].grid, pd.Index([converter])
+        view, grid, name = cases[0].view, cases[0].grid, pd.Index([converter])
         k = grid.names[~grid.is_branch].get_loc(converter)
         a, b, c_neg, c_pos = (np.atleast_2d(v)[0, k] for v in read_loss_coefficients(view, grid))
         size = view.capacity("Link", name)[0]
@@ -195,7 +195,7 @@ class Plots:
         ax.plot(p, curve(p), color="0.3", lw=1, label="quadratic curve", zorder=3)
         if solved:
             p0, loss, slope = (
-                np.concatenate([s.view.series("Link", v, name)[:, 0] for s in stages])
+                np.concatenate([s.view.series("Link", v, name)[:, 0] for s in cases])
                 for v in ("p0", "loss", "marginal_loss")
             )
             segments = read_record(self._n)["accuracy"][-1]["segments"]
@@ -279,14 +279,14 @@ class Plots:
         return ax
 
 
-def _draw_zones(ax: Axes, stage: Stage, xy: Array) -> list[Any]:
+def _draw_zones(ax: Axes, case: GridCase, xy: Array) -> list[Any]:
     """Shade each zone around its buses and edges, unless there is only one."""
-    grid, zone, names = stage.grid, stage.topology.zone, stage.topology.zones
-    reach, legend = 0.022 * np.ptp(xy, axis=0).max(), []
+    grid, zone, names = case.grid, case.topology.zone, case.topology.zones
+    margin, legend = 0.022 * np.ptp(xy, axis=0).max(), []
     for k, name in enumerate(names if len(names) > 1 else []):
         inside = (zone[grid.bus0] == k) & (zone[grid.bus1] == k)
         lines = MultiLineString(list(np.stack([xy[grid.bus0[inside]], xy[grid.bus1[inside]]], axis=1)))
-        area = MultiPoint(xy[zone == k]).buffer(reach).union(lines.buffer(reach))
+        area = MultiPoint(xy[zone == k]).buffer(margin).union(lines.buffer(margin))
         colour = plt.get_cmap("Set2")(k % 8)
         for part in getattr(area, "geoms", [area]):
             ax.add_patch(Polygon(part.exterior.coords, facecolor=colour, alpha=0.3, zorder=1))

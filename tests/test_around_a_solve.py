@@ -12,7 +12,7 @@ from networks import empty, hybrid, preset, solve, study, two_buses
 
 from pypsa_vsc_ed import DispatchError, InputError, NoResultsError, VscEd, cases, read_matacdc, vsc_ed
 from pypsa_vsc_ed.solve import highs, search
-from pypsa_vsc_ed.solve.program import Run
+from pypsa_vsc_ed.solve.program import SolverResult
 
 
 def readme():
@@ -214,7 +214,7 @@ def test_a_solver_that_cannot_prove_infeasibility_still_gets_it_explained(monkey
 
     def unsure(*arguments, **keywords):
         found = run(*arguments, **keywords)
-        return Run("unknown") if found.condition in search.INFEASIBLE else found
+        return SolverResult("unknown") if found.condition in search.INFEASIBLE else found
 
     monkeypatch.setattr(highs.Highs, "run", unsure)
     assert two_buses(load=150, s_nom=100).optimize(extra_functionality=vsc_ed) == ("warning", "infeasible")

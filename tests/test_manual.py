@@ -27,10 +27,21 @@ CODE = {name: re.findall(r"```python\n(.*?)```", text, re.DOTALL) for name, text
 @pytest.mark.parametrize("page", [name for name in PAGES if CODE[name]])
 def test_code_in_the_docs_runs(page, monkeypatch):
     monkeypatch.chdir(ROOT)
-    for block in CODE[page]:
-        names = {}
-        exec(block, names)
-        assert "n" not in names or names["n"].vsc.audit().ok
+    names = {}
+    with pypsa.option_context("params.optimize.include_objective_constant", None):
+        for block in CODE[page]:
+            exec(block, names)
+    assert "n" not in names or names["n"].vsc.audit().ok
+
+
+def test_the_readme_example_prints_what_the_readme_shows_and_nothing_else(tmp_path):
+    done = subprocess.run([sys.executable, "-c", CODE["README.md"][0]], cwd=tmp_path, capture_output=True, text=True)
+    shown = re.search(r"```text\n(.*?)```", TEXT["README.md"], re.DOTALL)[1]
+    printed = re.sub(
+        r"(?m)^(Running HiGHS|Includes third-party|Using BLAS).*", "", done.stdout
+    )  # highspy 1.16.0 greets
+    assert printed.split() == shown.split()
+    assert done.stderr == ""
 
 
 def test_the_docstring_example_runs():

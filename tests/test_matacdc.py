@@ -1,5 +1,6 @@
 """Reading MATPOWER and MatACDC files, and the public cases' reference costs."""
 
+import json
 import re
 from pathlib import Path
 
@@ -172,6 +173,9 @@ def test_reference_costs(shared, name, at_8, at_200, non_linear, gap):
     n = read_matacdc(shared / "cases" / f"{name}.m")
     assert [production(solve(n, segments=k)) for k in (8, 200)] == pytest.approx([at_8, at_200], rel=1e-4)
     assert production(solve(n)) == pytest.approx(non_linear, rel=gap)
+    prices = pd.Series(json.loads((shared / "cases" / "nonlinear-optimum.json").read_text())[name]["lmp"])
+    error = (n.buses_t.marginal_price.iloc[0][prices.index] / prices - 1).abs().mean()
+    assert round(100 * error, 2) <= {"case5_acdc": 0.16, "case24_3zones_acdc": 0.24}[name]
 
 
 @pytest.mark.parametrize("name", ["case5_acdc_droop", "case5_b2bdc"])

@@ -41,7 +41,7 @@ def test_blocks_give_the_optimum_and_duals_of_the_stated_model(options, monkeypa
     caplog.set_level(logging.INFO, "pypsa_vsc_ed")
     n = hybrid(3, snapshots=5, costs=(-10, 50))
     assert_solves_the_stated_lp(solve(n, **options))
-    assert "in independent blocks, since" in caplog.text
+    assert re.search(r"as \d+ independent blocks, in \d+ runs of highs", caplog.text)
 
 
 def test_zones_and_snapshots_are_found_from_the_model(monkeypatch, caplog):
@@ -54,7 +54,7 @@ def test_zones_and_snapshots_are_found_from_the_model(monkeypatch, caplog):
         caplog.clear()
         n.optimize(extra_functionality=hook)
         assert_solves_the_stated_lp(n)
-        return int(caplog.text.split(" blocks,")[-2].split()[-1])
+        return int(caplog.text.split(" independent blocks,")[-2].split()[-1])
 
     def coupled(n, snapshots):
         sparse(n, snapshots)

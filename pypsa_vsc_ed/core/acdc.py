@@ -155,7 +155,7 @@ def matrix(entries: list[Entries], size: int) -> sp.coo_array:
 
 
 @dataclass(frozen=True)
-class Solution:
+class NewtonResult:
     x: Array
     loss: Array
     mismatch: Array
@@ -164,7 +164,7 @@ class Solution:
     failure: str = ""
 
 
-def newton(equations: Equations, start: Array) -> Solution:
+def newton(equations: Equations, start: Array) -> NewtonResult:
     c, x = equations.circuit, start.copy()
     # Rounding leaves a mismatch in proportion to the admittances, which matters only next to a near-short.
     tolerance = np.full(len(x), TOLERANCE)
@@ -175,7 +175,7 @@ def newton(equations: Equations, start: Array) -> Solution:
             forward = x[c.p] > 0
         mismatch, entries = equations.evaluate(x, forward)
         if (np.abs(mismatch) <= tolerance).all():
-            return Solution(x, equations.losses(x, forward)[0], mismatch, iteration)
+            return NewtonResult(x, equations.losses(x, forward)[0], mismatch, iteration)
         if np.abs(mismatch).max() < np.abs(closest).max():
             closest = mismatch
         try:
@@ -188,4 +188,4 @@ def newton(equations: Equations, start: Array) -> Solution:
         if not (x[c.magnitude] > 0).all():
             failure = "the voltage collapses"
             break
-    return Solution(np.full(len(x), np.nan), np.full(len(c.p), np.nan), closest, iteration, failure)
+    return NewtonResult(np.full(len(x), np.nan), np.full(len(c.p), np.nan), closest, iteration, failure)

@@ -27,7 +27,7 @@ class Balancing:
     """By end and edge: whether the converter balances the grid at that end."""
 
 
-def _leaning_ends(grid: Grid) -> Array:
+def _passing_ends(grid: Grid) -> Array:
     """By end and edge: whether a converter's control takes up power that is fed in at that end."""
     # A droop cannot respond at a bus whose voltage is held.
     pinned = (grid.mode == "droop") & np.isin(grid.dc_bus, grid.dc_bus[grid.mode == "E"])
@@ -45,7 +45,7 @@ def find_balancing(grid: Grid, island: Array, size: Array, generating: Array, st
     grid = replace(grid, mode=np.where(grid.is_branch | present, grid.mode, "P"))
     edges, count = np.flatnonzero(present), len(generating)
     ends = island[np.array([grid.bus0, grid.bus1])[:, edges]]
-    leans = _leaning_ends(grid)[:, edges]
+    passes_on = _passing_ends(grid)[:, edges]
     giving_way = (grid.mode[edges, None] == np.array(GIVING_WAY)).argmax(axis=1)
     preference = np.lexsort((natural_rank(grid.names[edges]), -size[edges], giving_way)).argsort()
 
@@ -58,7 +58,7 @@ def find_balancing(grid: Grid, island: Array, size: Array, generating: Array, st
 
     while not balanced.all():
         usable = ~balanced[ends] & balanced[ends[::-1]] & ~released[:, edges].any(axis=0)
-        if (following := usable & leans & (reference[ends] < 0)).any():
+        if (following := usable & passes_on & (reference[ends] < 0)).any():
             balanced[ends[following]] = True
             continue
         end, k = np.nonzero(usable)
@@ -73,7 +73,9 @@ def find_balancing(grid: Grid, island: Array, size: Array, generating: Array, st
             supplied[fed] = True
             if reference[fed] < 0 and on_ac[fed] and generating[fed]:
                 reference[fed] = best_bus[fed]
-        # A grid without a reference passes the power on to one that it leans on.
-        reached = breadth_first_order(graph(count, ends[leans], ends[::-1][leans]), fed, return_predecessors=False)
+        # A grid without a reference passes the power on through its converters, to one that has.
+        reached = breadth_first_order(
+            graph(count, ends[passes_on], ends[::-1][passes_on]), fed, return_predecessors=False
+        )
         balanced[reached[reference[reached] >= 0][0]] = True
     return Balancing(reference[reference >= 0], np.flatnonzero(supplied), released)

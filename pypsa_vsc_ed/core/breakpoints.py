@@ -1,7 +1,5 @@
 """Where the curves' breakpoints go: the paper's equal segments, or placed to meet a tolerance."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from .arrays import Array, largest_in_groups, rank_in_groups, spans
@@ -39,15 +37,20 @@ def _on_grid(width: Array) -> Array:
 
 def place(curves: Curves, width: Array) -> Curves:
     """The first breakpoints: ``width`` apart over the range, or by slope for an adaptive curve."""
-    c = np.maximum(curves.c_neg, curves.c_pos)
-    equal, placed = np.flatnonzero(~curves.adaptive & (c > 0)), np.flatnonzero(curves.adaptive & (c > 0))
+    c = curves.shape.c_max
+    equal, placed = (
+        np.flatnonzero(~curves.segmentation.adaptive & (c > 0)),
+        np.flatnonzero(curves.segmentation.adaptive & (c > 0)),
+    )
     straight = np.flatnonzero(c == 0)
 
     step = width[equal]
-    below, above = (np.maximum(np.ceil(v[equal] / step - 1e-9), 1).astype(int) for v in (-curves.lo, curves.hi))
+    below, above = (
+        np.maximum(np.ceil(v[equal] / step - 1e-9), 1).astype(int) for v in (-curves.shape.lo, curves.shape.hi)
+    )
     steps = spans(-below, below + above + 1) * np.repeat(step, below + above + 1)
 
-    slopes = np.where(curves.is_loss[placed, None], LOSS_LEVELS, COST_LEVELS * curves.price[placed, None])
+    slopes = np.where(curves.is_loss[placed, None], LOSS_LEVELS, COST_LEVELS * curves.shape.price[placed, None])
     side = _on_grid(slopes / (2 * c[placed, None]))
     levels = np.hstack([-side, np.zeros((len(placed), 1)), side])
 
@@ -59,7 +62,7 @@ def place(curves: Curves, width: Array) -> Curves:
 
 def subdivide(curves: Curves, which: Array) -> Curves:
     """Cut every piece of the chosen adaptive curves in four."""
-    pieces = curves.chords.where((which & curves.adaptive)[curves.chords.owner]) if which.any() else None
+    pieces = curves.chords.take((which & curves.segmentation.adaptive)[curves.chords.owner]) if which.any() else None
     if pieces is None:
         return curves
     cuts = pieces.left[:, None] + (pieces.right - pieces.left)[:, None] * [0.25, 0.5, 0.75]
@@ -69,12 +72,12 @@ def subdivide(curves: Curves, which: Array) -> Curves:
 def allowed_gap(curves: Curves, u: Array, s: Array, tolerance: float) -> Array:
     """How far each curve's pieces may be from the curve at ``u``, per unit of its scale."""
     # A group of losses shares its allowance equally, which puts the breakpoints where the MW are.
-    counted = curves.adaptive & (s > 1e-9)
-    allowance = tolerance * curves.group_total(counted * s * curves.quadratic(u)) + 1e-7
+    counted = curves.segmentation.adaptive & (s > 1e-9)
+    allowance = tolerance * curves.group_total(counted * s * curves.shape.value(u)) + 1e-7
     share = allowance / np.maximum(curves.group_total(counted), 1) / np.maximum(s, 1e-9)
     # A cost curve's marginal cost must be right to a quarter of the tolerance.
-    c = np.maximum(curves.c_neg, curves.c_pos)
-    price_error = tolerance / 4 * (curves.price + 2 * c * np.abs(u))
+    c = curves.shape.c_max
+    price_error = tolerance / 4 * (curves.shape.price + 2 * c * np.abs(u))
     allowed = np.where(curves.is_loss, share, price_error**2 / (4 * np.where(c > 0, c, 1)))
     return np.maximum(allowed, c * FINEST**2)
 
@@ -84,15 +87,15 @@ def confine(curves: Curves, u: Array, s: Array, tolerance: float) -> Curves:
 
     The segment has the curve's slope at ``u``. So if ``u`` is optimal for the curves, it is for the segments too.
     """
-    u = np.clip(u, np.minimum(curves.lo, 0), np.maximum(curves.hi, 0))
+    u = np.clip(u, np.minimum(curves.shape.lo, 0), np.maximum(curves.shape.hi, 0))
     gap = TRUSTED * allowed_gap(curves, u, s, tolerance)
-    c = np.maximum(curves.c_neg, curves.c_pos)
+    c = curves.shape.c_max
     with np.errstate(divide="ignore", invalid="ignore"):
         half = np.sqrt(gap / c)
         # Zero is always a breakpoint. A region across it has two pieces, whose slopes must differ too little to burn.
-        half = np.minimum(half, np.maximum(np.abs(u), np.minimum(half / 4, gap / (2 * curves.b))))
-    half = np.minimum(np.maximum(half, NARROWEST / np.maximum(s, 1)), curves.hi - curves.lo + 1)
-    chosen = curves.adaptive & np.isfinite(half)
+        half = np.minimum(half, np.maximum(np.abs(u), np.minimum(half / 4, gap / (2 * curves.shape.b))))
+    half = np.minimum(np.maximum(half, NARROWEST / np.maximum(s, 1)), curves.shape.hi - curves.shape.lo + 1)
+    chosen = curves.segmentation.adaptive & np.isfinite(half)
     lo, hi = np.where(chosen, u - half, -np.inf), np.where(chosen, u + half, np.inf)
 
     owner, knots = curves.owner, curves.knots
@@ -102,7 +105,7 @@ def confine(curves: Curves, u: Array, s: Array, tolerance: float) -> Curves:
     new = u[bent, None] + half[bent, None] * np.array([-7, -3, -1, 1, 3, 7])
     new[np.abs(new) < 1e-9] = 0.0
     owner, knots = np.r_[owner[kept], np.flatnonzero(bent).repeat(new.shape[1])], np.r_[knots[kept], new.ravel()]
-    return replace(curves.with_knots(owner, knots), trust_lo=lo, trust_hi=hi)
+    return curves.with_knots(owner, knots).with_segmentation(trust_lo=lo, trust_hi=hi)
 
 
 def through(curves: Curves, u: Array, y: Array, tolerance: float) -> Curves:
@@ -110,9 +113,9 @@ def through(curves: Curves, u: Array, y: Array, tolerance: float) -> Curves:
 
     A value that no segment within the tolerance can have, as after a change of the curve, is passed over.
     """
-    c, size = np.where(u < 0, curves.c_neg, curves.c_pos), np.abs(u)
-    chosen = curves.adaptive & (c > 0) & np.isfinite(u + y)
-    above = np.where(chosen, y - curves.quadratic(u), 0.0)
+    c, size = curves.shape.c(u), np.abs(u)
+    chosen = curves.segmentation.adaptive & (c > 0) & np.isfinite(u + y)
+    above = np.where(chosen, y - curves.shape.value(u), 0.0)
     chosen &= curves.group_total(np.abs(above)) <= 2 * tolerance * curves.group_total(np.where(chosen, y, 0)) + 1e-6
     if not chosen.any():
         return curves
@@ -134,8 +137,8 @@ def through(curves: Curves, u: Array, y: Array, tolerance: float) -> Curves:
     at_point = chosen & (on_curve | below) & (size >= NEAR)
     owner = np.r_[owner[kept], np.tile(np.flatnonzero(chosen), 2), np.flatnonzero(at_point)]
     knots = np.r_[knots[kept], lo[chosen], hi[chosen], u[at_point]]
-    pin = np.where(below & curves.is_loss, (lo + hi) / 2, curves.pin)
-    return replace(curves.with_knots(owner, knots), pin=pin)
+    pin = np.where(below & curves.is_loss, (lo + hi) / 2, curves.pins.at)
+    return curves.with_knots(owner, knots).with_pins(at=pin)
 
 
 def refine(curves: Curves, u: Array, s: Array, tolerance: float) -> tuple[Curves, Array]:
@@ -147,11 +150,11 @@ def refine(curves: Curves, u: Array, s: Array, tolerance: float) -> tuple[Curves
     near = curves.in_use.touching(u)
     at = u[near.owner]
     worst = np.maximum((near.right - near.left) ** 2 / 4, (at - near.left) * (at - near.right))
-    gap = largest_in_groups(near.owner, near.c * worst, len(curves)) * curves.adaptive
-    c = np.maximum(curves.c_neg, curves.c_pos)
+    gap = largest_in_groups(near.owner, near.c * worst, len(curves)) * curves.segmentation.adaptive
+    c = curves.shape.c_max
 
     allowed = allowed_gap(curves, u, s, tolerance)
-    failing = curves.group_total(s * gap) > curves.group_total(s * allowed * curves.adaptive)
+    failing = curves.group_total(s * gap) > curves.group_total(s * allowed * curves.segmentation.adaptive)
     coarse = np.where(curves.is_loss, failing & (gap > AIM * allowed), gap > allowed)
     if not coarse.any():
         return curves, coarse

@@ -12,8 +12,8 @@ OVERLOAD_COST = 1e6
 
 def least_moves(values: Array, factors: Array, most: Array, lower: Array, upper: Array) -> Array:
     """Moves of at most ``most`` that bring ``values + moves @ factors`` within the limits, or as near as they can."""
-    reach = most @ np.abs(factors)
-    high, low = (values + reach > upper) & (reach > 1e-9), (values - reach < lower) & (reach > 1e-9)
+    swing = most @ np.abs(factors)
+    high, low = (values + swing > upper) & (swing > 1e-9), (values - swing < lower) & (swing > 1e-9)
     rows = np.vstack([factors[:, high].T, -factors[:, low].T])
     if not len(rows):
         return np.zeros(len(most))

@@ -1,13 +1,14 @@
 """Quadratic loss and cost curves, and the linear columns that stand for them (eq. 36, 41-63)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from .arrays import Array, largest_in_groups, spans
+from .shapes import Arrays, Pins, Places, Segmentation, Shapes
 
 MARGIN = 1e-5
 """How far a curve's outermost segments reach past its range, so that a binding limit keeps all of its dual."""
@@ -17,7 +18,7 @@ NEAR = 1e-6
 
 
 @dataclass(frozen=True)
-class Chords:
+class Chords(Arrays):
     """Straight pieces of curves, ordered by curve and then from left to right."""
 
     owner: Array
@@ -31,14 +32,11 @@ class Chords:
     slope: Array
     intercept: Array
 
-    def where(self, keep: Array) -> Self:
-        return type(self)(*(getattr(self, field.name)[keep] for field in fields(self)))
-
     def touching(self, u: Array) -> Self:
         """The one or two pieces of each curve at ``u``; the outermost one, if ``u`` is out of range."""
         first, last = _ends(self.owner)
         at = u[self.owner]
-        return self.where((first | (self.start <= at + NEAR)) & (last | (self.end >= at - NEAR)))
+        return self.take((first | (self.start <= at + NEAR)) & (last | (self.end >= at - NEAR)))
 
 
 @dataclass(frozen=True)
@@ -62,130 +60,126 @@ class Columns:
     offset: Array
 
 
+_DEFAULTS = {
+    **{"a": 0.0, "b": 0.0, "c_neg": 0.0, "c_pos": 0.0, "lo": -np.inf, "hi": np.inf, "price": 0.0},
+    **{"scale": -1, "group": 0, "tie_break": 0.0},
+    **{"at": np.nan, "held": False, "moves": 0},
+    **{"adaptive": True, "count": 3, "trust_lo": -np.inf, "trust_hi": np.inf},
+}
+
+
 @dataclass(frozen=True)
 class Curves:
-    """Many curves ``y = s (a + b |u| + c u^2)`` with ``u = x / s``, one array entry each.
+    """Many quadratic curves in a model, with their breakpoints."""
 
-    ``x``, ``y`` and ``scale`` refer to variables. Without a scale (-1), ``s`` is 1.
-    """
-
-    x: Array
-    y: Array
-    scale: Array
-    a: Array
-    b: Array
-    c_neg: Array
-    c_pos: Array
-    lo: Array
-    hi: Array
-    price: Array
-    """The size of a cost curve's marginal cost; 0 marks a loss curve."""
-    adaptive: Array
-    """Whether breakpoints may be added."""
-    group: Array
-    """Losses meet the tolerance group by group: one zone in one snapshot."""
-    tie_break: Array
-    """A small cost on ``y`` that makes the least loss win a tie."""
-    pin: Array
-    """Unless NaN, the curve is replaced by the one straight piece at this ``u``, carried across its range."""
-    held: Array
-    """Whether a pinned curve must also stay between that piece's breakpoints."""
-    moves: Array
-    """How often the pin was set."""
-    trust_lo: Array
-    trust_hi: Array
-    """The trust region: ``u`` must stay between these, and the model has only the pieces there."""
-    count: Array
+    shape: Shapes
+    place: Places
+    pins: Pins
+    segmentation: Segmentation
     knots: Array
-    """All the breakpoints, ``count`` for each curve, ascending. Each curve has 0 and one on either side."""
+    """All the breakpoints, curve by curve and ascending. Each curve has 0 and one on either side."""
 
     @classmethod
     def new(cls, x: Array, y: Array, **given: Any) -> Self:
-        """Curves with the breakpoints -1, 0 and 1. Values broadcast to ``x`` and are flattened."""
-        values: dict[str, Any] = {
-            "scale": -1,
-            "a": 0.0,
-            "b": 0.0,
-            "c_neg": 0.0,
-            "c_pos": 0.0,
-            "lo": -np.inf,
-            "hi": np.inf,
-        }
-        values |= {"price": 0.0, "adaptive": True, "group": 0, "tie_break": 0.0, "pin": np.nan, "held": False}
-        values |= {"trust_lo": -np.inf, "trust_hi": np.inf}
-        values |= {"moves": 0, "count": 3, "x": x, "y": y, **given}
-        flat = {name: np.broadcast_to(value, x.shape).flatten() for name, value in values.items()}
-        return cls(**flat, knots=np.tile([-1.0, 0.0, 1.0], x.size))
+        """Curves with the breakpoints -1, 0 and 1. ``given`` are fields of the parts."""
+        values, size = _DEFAULTS | {"x": x, "y": y} | given, len(x)
+        return cls(
+            shape=Shapes.filled(size, values),
+            place=Places.filled(size, values),
+            pins=Pins.filled(size, values),
+            segmentation=Segmentation.filled(size, values),
+            knots=np.tile([-1.0, 0.0, 1.0], size),
+        )
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
         parts = parts or [cls.new(np.empty(0, int), np.empty(0, int))]
-        return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
+        return cls(
+            shape=Shapes.join([part.shape for part in parts]),
+            place=Places.join([part.place for part in parts]),
+            pins=Pins.join([part.pins for part in parts]),
+            segmentation=Segmentation.join([part.segmentation for part in parts]),
+            knots=np.concatenate([part.knots for part in parts]),
+        )
 
     def __len__(self) -> int:
-        return len(self.x)
+        return len(self.place.x)
 
     def take(self, positions: Array) -> Self:
-        values = {f.name: getattr(self, f.name)[positions] for f in fields(self) if f.name != "knots"}
-        return type(self)(**values, knots=self.knots[spans(self._first[positions], values["count"])])
+        return type(self)(
+            shape=self.shape.take(positions),
+            place=self.place.take(positions),
+            pins=self.pins.take(positions),
+            segmentation=self.segmentation.take(positions),
+            knots=self.knots[spans(self._first[positions], self.segmentation.count[positions])],
+        )
+
+    def with_shape(self, **changes: Array) -> Self:
+        return replace(self, shape=replace(self.shape, **changes))
+
+    def with_place(self, **changes: Array) -> Self:
+        return replace(self, place=replace(self.place, **changes))
+
+    def with_pins(self, **changes: Array) -> Self:
+        return replace(self, pins=replace(self.pins, **changes))
+
+    def with_segmentation(self, **changes: Array) -> Self:
+        return replace(self, segmentation=replace(self.segmentation, **changes))
 
     def with_knots(self, owner: Array, knots: Array) -> Self:
         """The same curves with these breakpoints, given in any order."""
         order = np.lexsort((knots, owner))
         owner, knots = owner[order], knots[order]
         new = _ends(owner)[0] | (np.diff(knots, prepend=np.nan) > 1e-9 * np.abs(knots))
-        return replace(self, count=np.bincount(owner[new], minlength=len(self)), knots=knots[new])
+        return replace(self, knots=knots[new]).with_segmentation(count=np.bincount(owner[new], minlength=len(self)))
 
     def add_knots(self, owner: Array, knots: Array) -> Self:
         return self.with_knots(np.r_[self.owner, owner], np.r_[self.knots, knots])
 
     def released(self) -> Self:
         """The same curves without pins and trust regions."""
-        return replace(self.unconfined(), pin=np.full(len(self), np.nan), held=np.zeros(len(self), bool))
+        return self.unconfined().with_pins(at=np.full(len(self), np.nan), held=np.zeros(len(self), bool))
 
     def unconfined(self, which: Array | bool = True) -> Self:
         """The same curves, with the chosen ones free of their trust regions."""
-        lo, hi = np.where(which, -np.inf, self.trust_lo), np.where(which, np.inf, self.trust_hi)
-        return replace(self, trust_lo=lo, trust_hi=hi)
+        lo, hi = (
+            np.where(which, -np.inf, self.segmentation.trust_lo),
+            np.where(which, np.inf, self.segmentation.trust_hi),
+        )
+        return self.with_segmentation(trust_lo=lo, trust_hi=hi)
 
     @cached_property
     def _first(self) -> Array:
-        return np.cumsum(self.count) - self.count
+        return np.cumsum(self.segmentation.count) - self.segmentation.count
 
     @cached_property
     def owner(self) -> Array:
-        return np.repeat(np.arange(len(self)), self.count)
+        return np.repeat(np.arange(len(self)), self.segmentation.count)
 
     @cached_property
     def is_loss(self) -> Array:
-        return self.price == 0
+        return self.shape.price == 0
 
     @cached_property
     def scaled(self) -> Array:
-        return self.scale >= 0
+        return self.place.scale >= 0
 
     @cached_property
     def pinned(self) -> Array:
-        return ~np.isnan(self.pin)
+        return ~np.isnan(self.pins.at)
 
     @cached_property
     def confined(self) -> Array:
-        return np.isfinite(self.trust_lo)
+        return np.isfinite(self.segmentation.trust_lo)
 
     @cached_property
     def groups(self) -> Array:
         """``group``, numbered from 0 without gaps."""
-        return np.unique(self.group, return_inverse=True)[1]
+        return np.unique(self.place.group, return_inverse=True)[1]
 
     def group_total(self, values: Array) -> Array:
         """For each curve, the sum of ``values`` over the losses of its group."""
         return np.bincount(self.groups, values * self.is_loss)[self.groups]
-
-    def slope(self, u: Array) -> Array:
-        return self.b * np.sign(u) + 2 * np.where(u < 0, self.c_neg, self.c_pos) * u
-
-    def quadratic(self, u: Array) -> Array:
-        return self.a + self.b * np.abs(u) + np.where(u < 0, self.c_neg, self.c_pos) * u**2
 
     def piecewise(self, u: Array) -> Array:
         near = self.chords.touching(u)
@@ -197,13 +191,13 @@ class Curves:
         opens, closes = _ends(self.owner)
         owner, left, right = self.owner[~closes], self.knots[~closes], self.knots[~opens]
         first, last = _ends(owner)
-        lo, hi = np.minimum(self.lo, 0)[owner], np.maximum(self.hi, 0)[owner]
+        lo, hi = np.minimum(self.shape.lo, 0)[owner], np.maximum(self.shape.hi, 0)[owner]
         start = np.maximum(np.where(first, -np.inf, left), lo)
         end = np.minimum(np.where(last, np.inf, right), hi)
-        c = np.where(left < 0, self.c_neg[owner], self.c_pos[owner])
-        slope = np.where(left < 0, -1, 1) * self.b[owner] + c * (left + right)
-        pieces = Chords(owner, left, right, start, end, c, slope, self.a[owner] - c * left * right)
-        return pieces.where((end - start > 1e-9) | ((left == 0) & (hi - lo <= 2e-9)))
+        c = np.where(left < 0, self.shape.c_neg[owner], self.shape.c_pos[owner])
+        slope = np.where(left < 0, -1, 1) * self.shape.b[owner] + c * (left + right)
+        pieces = Chords(owner, left, right, start, end, c, slope, self.shape.a[owner] - c * left * right)
+        return pieces.take((end - start > 1e-9) | ((left == 0) & (hi - lo <= 2e-9)))
 
     @cached_property
     def in_use(self) -> Chords:
@@ -212,14 +206,14 @@ class Curves:
             return self.chords
         every = self.chords
         first, last = _ends(every.owner)
-        pin = np.where(self.confined, np.nan, self.pin)[every.owner]
+        pin = np.where(self.confined, np.nan, self.pins.at)[every.owner]
         at_pin = np.isnan(pin) | ((first | (every.start <= pin)) & (last | (pin < every.end)))
-        lo, hi = self.trust_lo[every.owner], self.trust_hi[every.owner]
+        lo, hi = self.segmentation.trust_lo[every.owner], self.segmentation.trust_hi[every.owner]
         trusted = (every.end > lo + 1e-9) & (every.start < hi - 1e-9)
-        used = replace(every, start=np.maximum(every.start, lo), end=np.minimum(every.end, hi)).where(at_pin & trusted)
-        loose = (self.pinned & ~self.held & ~self.confined)[used.owner]
-        start = np.where(loose, np.minimum(self.lo, 0)[used.owner], used.start)
-        return replace(used, start=start, end=np.where(loose, np.maximum(self.hi, 0)[used.owner], used.end))
+        used = replace(every, start=np.maximum(every.start, lo), end=np.minimum(every.end, hi)).take(at_pin & trusted)
+        loose = (self.pinned & ~self.pins.held & ~self.confined)[used.owner]
+        start = np.where(loose, np.minimum(self.shape.lo, 0)[used.owner], used.start)
+        return replace(used, start=start, end=np.where(loose, np.maximum(self.shape.hi, 0)[used.owner], used.end))
 
     @cached_property
     def columns(self) -> Columns:

@@ -1,12 +1,11 @@
 """Putting inflated losses back on their curves.
 
-Where energy at a branch is worth nothing or less, the LP fills the branch's segments out of order. Such a
+Where the price of energy at a branch is zero or less, the LP gains by filling its segments out of order. Such a
 curve is pinned: replaced by the straight piece at its flow, carried across its whole range. That leaves
-nothing to inflate, and the flow stays free. The pin follows the flow until the flow lies on the piece.
-This is the convex-concave procedure, which lowers the cost at each step and ends in a local optimum.
+nothing to inflate, and the flow stays free. If the next solution's flow is on another piece, the pin is
+moved there, until the two agree. This is the convex-concave procedure: each step lowers the cost, and it ends in a
+local optimum.
 """
-
-from dataclasses import replace
 
 import numpy as np
 
@@ -35,19 +34,19 @@ def repair(
     ``noise`` MW. A curve in a trust region has no room to be off.
     """
     above = excess(curves, u, s, y)
-    slack = curves.adaptive * tolerance / 4 * s * curves.quadratic(u)
-    astray = curves.pinned & ~curves.held & ~curves.confined & (-above > noise + slack)
-    off = astray | (~curves.pinned & (above > noise) & (y_price <= no_price + 2 * curves.tie_break))
+    slack = curves.segmentation.adaptive * tolerance / 4 * s * curves.shape.value(u)
+    astray = curves.pinned & ~curves.pins.held & ~curves.confined & (-above > noise + slack)
+    off = astray | (~curves.pinned & (above > noise) & (y_price <= no_price + 2 * curves.place.tie_break))
     off &= ~curves.confined
     if not off.any():
         return curves, off
     # Where more is burnt than truly lost, the flows only show how much the ratings allow to be burnt.
     # Such a group starts again from no flow at all, so that its result does not depend on idle ratings.
-    mostly_burnt = curves.group_total(above * off) > curves.group_total(s * curves.quadratic(u))
-    restart = curves.is_loss & mostly_burnt & (curves.group_total(curves.moves) == 0) & ~curves.confined
+    mostly_burnt = curves.group_total(above * off) > curves.group_total(s * curves.shape.value(u))
+    restart = curves.is_loss & mostly_burnt & (curves.group_total(curves.pins.moves) == 0) & ~curves.confined
     off |= restart
-    moves = curves.moves + off
-    held = curves.held | (off & (moves >= MOVES))
-    pin = np.where(restart, 0.0, np.where(off | (curves.pinned & ~curves.held), u, curves.pin))
+    moves = curves.pins.moves + off
+    held = curves.pins.held | (off & (moves >= MOVES))
+    pin = np.where(restart, 0.0, np.where(off | (curves.pinned & ~curves.pins.held), u, curves.pins.at))
     pin[astray & ~held & (y_price > no_price)] = np.nan
-    return replace(curves, pin=pin, held=held, moves=moves), off
+    return curves.with_pins(at=pin, held=held, moves=moves), off

@@ -66,7 +66,7 @@ class Situation:
         excess = sides * (_extremes(flows[0], flows[1:]) - intact)
         is_upper, element = np.nonzero(excess > slack)
         keys = np.c_[element, 2 * is_upper - 1, np.full((len(element), 2), -1)]
-        if self.outages is not None:
+        if self.outages is not None and flows.any():
             keys = np.vstack([keys, self._broken_after_outages(self.outages, flows, slack)])
 
         weights, bound = sp.lil_array((len(keys), size)), np.empty(len(keys))
@@ -88,11 +88,14 @@ class Situation:
         for outage, loads, factors in outages.each(self.loads):
             failed, factors = outages.failed[outage], factors[..., :size]
             # The options' extreme flows are half their sum, plus or minus half the sum of their sizes.
-            # Only those that used a failed element change, which for a bridge is few.
+            # Only those that used a failed element change, which for a bridge is few, and only elements
+            # near their limits need the sum.
+            excess = sides * ((total + total[failed] @ factors)[:, None] - self.emergency) + spread
+            near = (excess + (spread[failed] @ np.abs(factors))[:, None] > worst).any(axis=(0, 1))
             using = options[options[:, failed].any(axis=1)]
-            after = np.abs(using + using[:, failed] @ factors).sum(axis=1) - np.abs(using).sum(axis=0)
-            centre = total + total[failed] @ factors
-            excess = sides * (centre[:, None] - self.emergency) + (spread + after / 2)[:, None]
+            before, moved = using[:, near], using[:, failed] @ factors[..., near]
+            excess[..., near] += (np.abs(before + moved) - np.abs(before)).sum(axis=1)[:, None] / 2
+            excess[..., ~near] = -np.inf
             worse = np.fmax.reduce(excess, axis=0) > worst
             if worse.any():
                 worst[worse] = np.nanmax(excess[:, worse], axis=0)

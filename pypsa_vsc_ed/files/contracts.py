@@ -16,7 +16,7 @@ import pandas as pd
 from ..core.arrays import Array
 from ..errors import InputError, Problems, excerpt, listing
 from .cells import KINDS, SIDES, Numbers, Times, currencies, is_empty, is_sheet_error, key, month, text, without_unit
-from .headers import TERMS, Headers, Layout, describe
+from .headers import TERMS, ColumnRoles, Headers, describe
 from .sheets import Table, read_table
 
 logger = logging.getLogger(__name__)
@@ -82,16 +82,16 @@ def load_contracts(
     headers = Headers(dialect.columns, own_names_win=not from_file)
     origin, table, index, rows = _open(contracts, headers, known, dialect)
     columns = _columns(table, rows, problems)
-    layout = headers.layout(table.header, columns, origin)
-    _drop_period_beside_dates(layout, columns)
+    roles = headers.roles(table.header, columns, origin)
+    _drop_period_beside_dates(roles, columns)
     if not with_bids:
-        _set_bids_aside(layout, table.header)
-    label = next((k for k in layout.labels if any(map(text, columns[k]))), None)
+        _set_bids_aside(roles, table.header)
+    label = next((k for k in roles.labels if any(map(text, columns[k]))), None)
     if label is not None and isinstance(index, pd.RangeIndex):
         index = pd.Index(list(map(text, columns[label])), name="contract")
-        layout.unused = [k for k in layout.unused if k != label]
+        roles.unused = [k for k in roles.unused if k != label]
 
-    cells = {name: columns[layout.terms[name]] if name in layout.terms else [""] * len(rows) for name in TERMS}
+    cells = {name: columns[roles.terms[name]] if name in roles.terms else [""] * len(rows) for name in TERMS}
     totals = _report_totals(table, cells, rows, problems)
     if len(named := currencies({*cells["price"], *cells["bid"]})) > 1:
         problems.add(f"{origin}: the prices are in several currencies, {listing(sorted(named))}. Convert them to one.")
@@ -101,13 +101,13 @@ def load_contracts(
     }
     problems.raise_any()
     frame = pd.DataFrame(values, index).astype({"p": float, "price": float, "bid": float})
-    frame = frame if "bid" in layout.terms else frame.drop(columns="bid")
+    frame = frame if "bid" in roles.terms else frame.drop(columns="bid")
     if from_file:
         for row in rows[(frame.side == "sell") & (frame.p < 0)]:
             problems.add(f"{row}: a sale of negative MW could count either way. Keep the side or the sign.")
         problems.raise_any()
-    if layout.unused:
-        unused = [describe(table.header, k) for k in layout.unused]
+    if roles.unused:
+        unused = [describe(table.header, k) for k in roles.unused]
         logger.warning("%s: these columns are not used: %s.", origin, listing(unused, 100))
     return frame, rows
 
@@ -152,23 +152,23 @@ def _columns(table: Table, rows: Array, problems: Problems) -> dict[int, list[An
     return {k: [cells[k] if k < len(cells) else "" for _, cells in table.rows] for k in sorted(titled | filled)}
 
 
-def _drop_period_beside_dates(layout: Layout, columns: dict[int, list[Any]]) -> None:
+def _drop_period_beside_dates(roles: ColumnRoles, columns: dict[int, list[Any]]) -> None:
     """Where every contract has both its dates, a period such as "Winter" only names them, and is an unused column."""
-    if not {"period", "start", "end"} <= set(layout.terms):
+    if not {"period", "start", "end"} <= set(roles.terms):
         return
     try:
-        list(map(month, set(columns[layout.terms["period"]])))
+        list(map(month, set(columns[roles.terms["period"]])))
     except ValueError:
-        if not any(map(is_empty, {*columns[layout.terms["start"]], *columns[layout.terms["end"]]})):
-            layout.unused.append(layout.terms.pop("period"))
+        if not any(map(is_empty, {*columns[roles.terms["start"]], *columns[roles.terms["end"]]})):
+            roles.unused.append(roles.terms.pop("period"))
 
 
-def _set_bids_aside(layout: Layout, header: list[Any]) -> None:
+def _set_bids_aside(roles: ColumnRoles, header: list[Any]) -> None:
     """What was bid for a right changes no payout. In the awards of our own auction it needs no warning."""
-    if "bid" in layout.terms:
-        bid = layout.terms.pop("bid")
-        cleared = [k for k in layout.unused if header[k] == "clearing_price"]
-        layout.unused = [k for k in layout.unused if k not in cleared] if cleared else sorted([*layout.unused, bid])
+    if "bid" in roles.terms:
+        bid = roles.terms.pop("bid")
+        cleared = [k for k in roles.unused if header[k] == "clearing_price"]
+        roles.unused = [k for k in roles.unused if k not in cleared] if cleared else sorted([*roles.unused, bid])
 
 
 def _report_totals(table: Table, cells: Cells, rows: Array, problems: Problems) -> Array:

@@ -91,7 +91,7 @@ def _named(title: str) -> str | None:
 
 
 @dataclass
-class Layout:
+class ColumnRoles:
     """Positions of columns."""
 
     terms: dict[str, int] = field(default_factory=dict)
@@ -124,9 +124,9 @@ class Headers:
         titles = {_title(cell) for cell in set(cells)}
         return {"source", "sink"} <= {self._given.get(title, _named(title)) for title in titles}
 
-    def layout(self, header: list[Any], columns: dict[int, list[Any]], origin: str) -> Layout:
+    def roles(self, header: list[Any], columns: dict[int, list[Any]], origin: str) -> ColumnRoles:
         """Sort the ``columns``, which are cells by position. Raises if a term is missing, doubled or unread."""
-        layout, problems = Layout(), list[str]()
+        roles, problems = ColumnRoles(), list[str]()
         titles = {k: _title(header[k]) for k in columns}
         if absent := [written for title, written in self._written.items() if title not in titles.values()]:
             problems.append(f"columns= names {listing(absent)}, but the headers are {listing(header, 30)}.")
@@ -137,28 +137,28 @@ class Headers:
                 rivals = listing(header[k] for k in best)
                 problems.append(f"there are two columns '{name}': {rivals}. Keep one, or choose with columns=.")
             if best:
-                layout.terms[name] = best[0]
+                roles.terms[name] = best[0]
             elif name in REQUIRED:
                 problems.append(f"the column '{name}' is missing. {_remedy('its header', name)}")
 
         set_aside = [k for k, title in titles.items() if title in self._given and self._given[title] is None]
-        layout.unused = [k for k in titles if k not in (*layout.terms.values(), *set_aside)]
-        layout.labels = [k for k in titles if meanings[k] in LABELS]
-        layout.labels += [k for label in LABELS for k in layout.unused if titles[k] == label]
-        layout.labels += [0] if titles.get(0) == "" else []
-        read = {name for name, k in layout.terms.items() if _filled(columns[k])}
-        for k in layout.unused:
-            if k not in layout.labels and (reason := _suspicion(header[k], columns[k], read)):
+        roles.unused = [k for k in titles if k not in (*roles.terms.values(), *set_aside)]
+        roles.labels = [k for k in titles if meanings[k] in LABELS]
+        roles.labels += [k for label in LABELS for k in roles.unused if titles[k] == label]
+        roles.labels += [0] if titles.get(0) == "" else []
+        read = {name for name, k in roles.terms.items() if _filled(columns[k])}
+        for k in roles.unused:
+            if k not in roles.labels and (reason := _suspicion(header[k], columns[k], read)):
                 problems.append(f"the column '{describe(header, k)}' would be ignored, but {reason}")
-        if "price" in read and self._may_be_auction_price(layout, titles):
-            shown = describe(header, layout.terms["price"])
+        if "price" in read and self._may_be_auction_price(roles, titles):
+            shown = describe(header, roles.terms["price"])
             problems.append(
                 f"'{shown}' in an auction's results may be what was paid for the right, which is not the price of "
                 f"energy. {_remedy(shown, 'price')}"
             )
         if problems:
             raise InputError(*(f"{origin}: {problem}" for problem in problems))
-        return layout
+        return roles
 
     def _meaning(self, title: str, cells: list[Any]) -> str | None:
         if title in self._given:
@@ -176,8 +176,8 @@ class Headers:
         own = [k for k in filled if titles[k] == name and self._own_names_win]
         return given or own or filled or claims[:1]
 
-    def _may_be_auction_price(self, layout: Layout, titles: dict[int, str]) -> bool:
-        price, p = (titles.get(layout.terms.get(name, -1), "") for name in ("price", "p"))
+    def _may_be_auction_price(self, roles: ColumnRoles, titles: dict[int, str]) -> bool:
+        price, p = (titles.get(roles.terms.get(name, -1), "") for name in ("price", "p"))
         bare = price.startswith("price") and price not in self._given
         return bare and p != "p" and any(map(_OF_AN_AUCTION.fullmatch, titles.values()))
 

@@ -15,9 +15,9 @@ from ..errors import InputError, Problems, excerpt
 from ..files.contracts import Contracts, load_contracts
 from ..options import is_positive
 from .feasibility import overloads_of
-from .portfolio import bind_books, known_places
+from .portfolio import known_places, place_table
 from .prices import Groups
-from .situations import SnapshotClass, by_path, snapshot_classes, stages_and_outages
+from .situations import SnapshotClass, by_path, cases_and_outages, snapshot_classes
 from .timetables import Hours
 
 
@@ -51,25 +51,29 @@ def auction(
 ) -> Auction:
     if not is_positive(capacity):
         raise InputError(f"capacity={excerpt(repr(capacity))}: use a share of the ratings above 0, such as 0.9.")
-    stages, studies = stages_and_outages(n, outages)
-    known = known_places(stages, groups)
+    cases, studies = cases_and_outages(n, outages)
+    known = known_places(cases, groups)
     table, rows = load_contracts(bids, known, with_bids=True)
     _check_bids(table, rows)
     others, other_rows = (table[:0], rows[:0]) if held is None else load_contracts(held, known)
     everything = pd.concat([table, others]) if len(others) else table
-    books = bind_books(
-        stages, everything, np.r_[rows, [f"Held: {row}" for row in other_rows]], None, groups, weights, hours
+    placed_by_case = place_table(
+        cases, everything, np.r_[rows, [f"Held: {row}" for row in other_rows]], None, groups, weights, hours
     )
-    classes = [c for book, study in zip(books, studies, strict=True) for c in snapshot_classes(book, study, capacity)]
+    classes = [
+        c
+        for placed, study in zip(placed_by_case, studies, strict=True)
+        for c in snapshot_classes(placed, study, capacity)
+    ]
     is_bid = np.arange(len(everything)) < len(table)
     _check_held(classes, is_bid, rows, capacity)
 
     # By class and bid: 1 where a purchase runs, and -1 where a sale does.
     running = np.sign([c.power[is_bid] for c in classes])
-    class_hours = np.array([c.book.stage.view.hours[c.rows].sum() * c.book.stage.view.probability for c in classes])
+    class_hours = np.array([c.placed.case.view.hours[c.rows].sum() * c.placed.case.view.probability for c in classes])
     term_hours, bid, quantity = class_hours @ running, table.bid.to_numpy(float), table.p.to_numpy(float)
     # Equal bids on one path are one variable, which they share pro rata. Sorting makes row order irrelevant.
-    portfolio = books[0].portfolio
+    portfolio = placed_by_case[0].portfolio
     traits = np.c_[portfolio.source, portfolio.sink, portfolio.option][is_bid]
     _, first, tie = np.unique(np.c_[traits, bid, running.T], axis=0, return_index=True, return_inverse=True)
     offered = np.bincount(tie, quantity * running.any(axis=0), len(first))
@@ -93,9 +97,7 @@ def auction(
     per_hour = np.divide(1, class_hours, out=np.zeros(len(classes)), where=class_hours > 0)
     return Auction(
         awards=table.assign(p=award, clearing_price=clearing_price + 0.0),
-        prices=pd.DataFrame(
-            np.array([each.by_bus for each in prices]).T * per_hour + 0.0, stages[0].grid.buses, labels
-        ),
+        prices=pd.DataFrame(np.array([each.by_bus for each in prices]).T * per_hour + 0.0, cases[0].grid.buses, labels),
         revenue=float(cost @ award),
         binding=_binding(n, classes, prices, per_hour),
         classes=_class_of_snapshots(n, classes),
@@ -117,7 +119,7 @@ def _check_held(classes: list[SnapshotClass], is_bid: Array, rows: Array, capaci
     """Only what is held can be sold, and what is held must fit."""
     problems = Problems()
     for c in classes:
-        portfolio = c.book.portfolio
+        portfolio = c.placed.portfolio
         path = np.unique(np.c_[portfolio.source, portfolio.sink, portfolio.option], axis=0, return_inverse=True)[1]
         selling = is_bid & (c.power < 0)
         offered, owned = np.bincount(path, -c.power * selling)[path], np.bincount(path, c.power * ~is_bid)[path]
@@ -137,7 +139,7 @@ def _check_held(classes: list[SnapshotClass], is_bid: Array, rows: Array, capaci
 
 def _demand(c: SnapshotClass, is_bid: Array, by_variable: sp.sparray) -> Demand:
     """``by_variable`` has each contract's MW for each MW of a variable."""
-    (injections, options, paths), held = by_path(c.book), c.power * ~is_bid
+    (injections, options, paths), held = by_path(c.placed), c.power * ~is_bid
     return Demand(
         situation=c.situation,
         nodes=c.nodes,
@@ -151,20 +153,20 @@ def _demand(c: SnapshotClass, is_bid: Array, by_variable: sp.sparray) -> Demand:
 
 def _costs(c: SnapshotClass, prices: Prices) -> Array:
     """By contract: what a MW of it costs in this class."""
-    injections, options, _ = by_path(c.book)
+    injections, options, _ = by_path(c.placed)
     return prices.by_option @ options - (c.nodes @ prices.by_bus) @ injections
 
 
 def _labels(n: pypsa.Network, classes: list[SnapshotClass]) -> pd.Index:
-    first = n.snapshots[[c.book.stage.view.rows[c.rows[0]] for c in classes]].to_flat_index().rename("class")
-    scenarios = pd.Index([c.book.stage.view.scenario for c in classes], name="scenario")
+    first = n.snapshots[[c.placed.case.view.rows[c.rows[0]] for c in classes]].to_flat_index().rename("class")
+    scenarios = pd.Index([c.placed.case.view.scenario for c in classes], name="scenario")
     return pd.MultiIndex.from_arrays([scenarios, first]) if n.has_scenarios else first
 
 
 def _class_of_snapshots(n: pypsa.Network, classes: list[SnapshotClass]) -> pd.Series:
     by_scenario: dict[str | None, Array] = {}
     for c in classes:
-        view = c.book.stage.view
+        view = c.placed.case.view
         by_scenario.setdefault(view.scenario, np.arange(len(n.snapshots)))[view.rows[c.rows]] = view.rows[c.rows[0]]
     series = {
         name: pd.Series(n.snapshots.to_flat_index()[first], n.snapshots, name="class")

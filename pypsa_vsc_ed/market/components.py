@@ -9,28 +9,28 @@ import xarray as xr
 from ..core.arrays import Array, picker
 from ..core.transfer import Transfer, marginal_losses
 from ..errors import InputError
+from ..network.case import GridCase
 from ..network.reading import FLOWS, edge_series
-from ..network.stage import Stage
 from ..network.view import stack_series, stack_static
 from ..results.outage_duals import stored_outage_duals
-from ..results.tables import solved_stages
+from ..results.tables import solved_cases
 from .prices import bus_weights, check_prices, nodal_prices
 
 PARTS = ("energy", "loss", "congestion")
 
 
-def market_stages(n: pypsa.Network) -> list[Stage]:
-    """The stages that have both our dispatch and its prices."""
-    stages = solved_stages(n)
+def market_cases(n: pypsa.Network) -> list[GridCase]:
+    """The cases that have both our dispatch and its prices."""
+    cases = solved_cases(n)
     check_prices(n)
-    return stages
+    return cases
 
 
-def split_prices(stage: Stage, reference: str | None) -> dict[str, Array]:
+def split_prices(case: GridCase, reference: str | None) -> dict[str, Array]:
     """The three parts by snapshot and bus."""
-    view, grid, zone = stage.view, stage.grid, stage.topology.zone
-    members = picker(zone, len(stage.topology.zones))
-    weights = bus_weights(stage, "load")
+    view, grid, zone = case.view, case.grid, case.topology.zone
+    members = picker(zone, len(case.topology.zones))
+    weights = bus_weights(case, "load")
     weights += ((weights @ members) <= 1e-9)[:, zone]
     if reference is not None:
         if reference not in grid.buses:
@@ -40,22 +40,22 @@ def split_prices(stage: Stage, reference: str | None) -> dict[str, Array]:
         weights[:, bus] = 1.0
     weights /= (weights @ members)[:, zone]
 
-    prices = nodal_prices(stage)
+    prices = nodal_prices(case)
     energy = ((prices * weights) @ members)[:, zone] if reference is None else prices[:, [bus] * len(zone)]
     slope = np.hstack([edge_series(view, grid, "marginal_loss"), 1 - view.series("Link", "efficiency", grid.links)])
     share = sp.vstack([grid.loss_share, picker(grid.link_bus1, len(zone))], format="csr")
-    steered = ~stage.bgvsc.governed & (grid.mode != "P")
-    transfer = Transfer(stage.bgvsc, stage.topology.slacks, steered, by_targets=True)
+    steered = ~case.bgvsc.governed & (grid.mode != "P")
+    transfer = Transfer(case.bgvsc, case.topology.slacks, steered, by_targets=True)
     loss = energy * marginal_losses(transfer, slope, share, zone, weights)
     return dict(zip(PARTS, (energy, loss, prices - energy - loss), strict=True))
 
 
 def price_components(n: pypsa.Network, reference: str | None) -> xr.Dataset:
-    stages = market_stages(n)
-    parts = [split_prices(stage, reference) for stage in stages]
-    buses, snapshots = stages[0].grid.buses.rename("bus"), stages[0].view.snapshots[:0]
-    scenarios = list(dict.fromkeys(stage.view.scenario for stage in stages))
-    snapshots = snapshots.append([s.view.snapshots for s in stages if s.view.scenario == scenarios[0]])
+    cases = market_cases(n)
+    parts = [split_prices(case, reference) for case in cases]
+    buses, snapshots = cases[0].grid.buses.rename("bus"), cases[0].view.snapshots[:0]
+    scenarios = list(dict.fromkeys(case.view.scenario for case in cases))
+    snapshots = snapshots.append([s.view.snapshots for s in cases if s.view.scenario == scenarios[0]])
     shape = (len(scenarios), len(snapshots), len(buses))
     data = {
         name: (("scenario", "snapshot", "bus"), np.vstack([p[name] for p in parts]).reshape(shape)) for name in PARTS
@@ -68,45 +68,45 @@ def price_components(n: pypsa.Network, reference: str | None) -> xr.Dataset:
     return dataset if n.has_scenarios else dataset.isel(scenario=0, drop=True)
 
 
-def _savings(stage: Stage, component: str, attr: str, names: pd.Index | None = None) -> Array:
+def _savings(case: GridCase, component: str, attr: str, names: pd.Index | None = None) -> Array:
     """What an hour costs less when a constraint's bound rises by one."""
-    weights = (stage.view.hours * stage.view.period_weight * stage.view.price_weight)[:, None]
-    duals = np.nan_to_num(stage.view.series(component, attr, names))
+    weights = (case.view.hours * case.view.period_weight * case.view.price_weight)[:, None]
+    duals = np.nan_to_num(case.view.series(component, attr, names))
     return np.divide(-duals, weights, out=np.zeros(duals.shape), where=weights != 0)
 
 
-def _schedule_values(stage: Stage) -> pd.DataFrame:
-    names = stage.grid.names[stage.grid.mode == "P"]
-    direction = np.where(stage.view.series("Link", "p_set", names) < 0, -1, 1)
-    return pd.DataFrame(direction * _savings(stage, "Link", "mu_p_set", names), stage.view.snapshots, names)
+def _schedule_values(case: GridCase) -> pd.DataFrame:
+    names = case.grid.names[case.grid.mode == "P"]
+    direction = np.where(case.view.series("Link", "p_set", names) < 0, -1, 1)
+    return pd.DataFrame(direction * _savings(case, "Link", "mu_p_set", names), case.view.snapshots, names)
 
 
 def schedule_values(n: pypsa.Network) -> pd.DataFrame:
-    stages = market_stages(n)
-    return stack_series([stage.view for stage in stages], list(map(_schedule_values, stages)))
+    cases = market_cases(n)
+    return stack_series([case.view for case in cases], list(map(_schedule_values, cases)))
 
 
 def binding_constraints(n: pypsa.Network) -> pd.DataFrame:
-    stages = market_stages(n)
-    table = stack_static([stage.view for stage in stages], list(map(_binding, stages)), ("scenario",))
+    cases = market_cases(n)
+    table = stack_static([case.view for case in cases], list(map(_binding, cases)), ("scenario",))
     return table.reset_index("scenario").reset_index(drop=True) if n.has_scenarios else table.reset_index(drop=True)
 
 
-def _binding(stage: Stage) -> pd.DataFrame:
-    view, grid = stage.view, stage.grid
+def _binding(case: GridCase) -> pd.DataFrame:
+    view, grid = case.view, case.grid
     kinds = []
     for c in FLOWS:
         names = grid.names[grid.of(c)].append(grid.links) if c == "Link" else grid.names[grid.of(c)]
-        kinds += [(c, names, "upper limit", "MW", _savings(stage, c, "mu_upper", names))]
-        kinds += [(c, names, "lower limit", "MW", -_savings(stage, c, "mu_lower", names))]
-    schedules = _schedule_values(stage)
+        kinds += [(c, names, "upper limit", "MW", _savings(case, c, "mu_upper", names))]
+        kinds += [(c, names, "lower limit", "MW", -_savings(case, c, "mu_lower", names))]
+    schedules = _schedule_values(case)
     kinds += [("Link", schedules.columns, "schedule", "MW", schedules.to_numpy())]
     for modes, constraint, unit in ((["E", "droop"], "v_set", "pu"), (["phi"], "phi_set", "rad")):
         names = grid.names[np.isin(grid.mode, modes)]
-        kinds += [("Link", names, constraint, unit, _savings(stage, "Link", "mu_control", names))]
+        kinds += [("Link", names, constraint, unit, _savings(case, "Link", "mu_control", names))]
     names = grid.buses[grid.limited]
-    kinds += [("Bus", names, "upper voltage", "pu", _savings(stage, "Bus", "mu_v_upper", names))]
-    kinds += [("Bus", names, "lower voltage", "pu", -_savings(stage, "Bus", "mu_v_lower", names))]
+    kinds += [("Bus", names, "upper voltage", "pu", _savings(case, "Bus", "mu_v_upper", names))]
+    kinds += [("Bus", names, "lower voltage", "pu", -_savings(case, "Bus", "mu_v_lower", names))]
 
     tables = []
     for c, names, constraint, unit, values in kinds:
@@ -114,16 +114,16 @@ def _binding(stage: Stage) -> pd.DataFrame:
         where = {"snapshot": view.snapshots.to_flat_index()[row], "component": c, "name": names[column]}
         found = {"constraint": constraint, "shadow_price": values[row, column], "per": unit, "outage": ""}
         tables.append(pd.DataFrame(where | found, row))
-    tables += _binding_after_outages(stage)
+    tables += _binding_after_outages(case)
     return pd.concat(tables).sort_index(kind="stable")
 
 
-def _binding_after_outages(stage: Stage) -> list[pd.DataFrame]:
-    view, tables = stage.view, []
+def _binding_after_outages(case: GridCase) -> list[pd.DataFrame]:
+    view, tables = case.view, []
     for c, names, attr, outages in stored_outage_duals(view):
-        savings = _savings(stage, c, attr, names)
+        savings = _savings(case, c, attr, names)
         row, column = np.nonzero(np.abs(savings) > 1e-6)
-        on_dc = (c == "Bus") & names[column].isin(stage.grid.buses[stage.grid.is_dc])
+        on_dc = (c == "Bus") & names[column].isin(case.grid.buses[case.grid.is_dc])
         kind = np.where(on_dc, "voltage", "imbalance" if c == "Bus" else "limit").astype(object)
         found = {
             "snapshot": view.snapshots.to_flat_index()[row],

@@ -11,9 +11,9 @@ import scipy.sparse as sp
 from ..core.arrays import Array
 from ..core.feasibility import OVERLOADED, largest_scale, least_overloads
 from ..files.contracts import Contracts
-from .portfolio import open_books
+from .portfolio import place_contracts
 from .prices import Groups
-from .situations import SnapshotClass, by_path, snapshot_classes, stages_and_outages
+from .situations import SnapshotClass, by_path, cases_and_outages, snapshot_classes
 from .timetables import Hours
 
 
@@ -48,10 +48,12 @@ def feasibility(
     hours: Hours,
     outages: Any = None,
 ) -> Feasibility:
-    stages, studies = stages_and_outages(n, outages)
+    cases, studies = cases_and_outages(n, outages)
     scale, rows = np.inf, list[dict[str, Any]]()
-    for book, study in zip(open_books(stages, contracts, quantities, groups, weights, hours), studies, strict=True):
-        for snapshots in snapshot_classes(book, study):
+    for placed, study in zip(
+        place_contracts(cases, contracts, quantities, groups, weights, hours), studies, strict=True
+    ):
+        for snapshots in snapshot_classes(placed, study):
             own_scale, own_rows = overloads_of(snapshots, snapshots.power)
             scale, rows = min(scale, own_scale), rows + own_rows
     optional = ["outage"] * (outages is not None) + ["scenario"] * n.has_scenarios
@@ -62,7 +64,7 @@ def feasibility(
 
 def overloads_of(snapshots: SnapshotClass, power: Array) -> tuple[float, list[dict[str, Any]]]:
     """The largest scale at which the contracts fit with this ``power``, and their overloads at full size."""
-    injections, options, paths = by_path(snapshots.book)
+    injections, options, paths = by_path(snapshots.placed)
     # A sold option cancels those bought on its path. Beyond that it frees nothing, since it may go unused.
     bought = options @ power
     used = sp.diags_array(bought[bought > 0]) @ paths[bought > 0]

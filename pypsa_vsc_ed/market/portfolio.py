@@ -15,7 +15,7 @@ from ..core.settlement import Portfolio
 from ..errors import InputError, Problems, excerpt, listing
 from ..files.cells import Times, text
 from ..files.contracts import Contracts, Names, load_contracts
-from ..network.stage import Stage
+from ..network.case import GridCase
 from .prices import Groups, average, bus_weights, check_weights, members
 from .timetables import Hours, timetables
 
@@ -23,10 +23,10 @@ logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Book:
-    """The contracts in one stage. Each node is a bus or a group of buses."""
+class PlacedContracts:
+    """The contracts in one case. Each node is a bus or a group of buses."""
 
-    stage: Stage
+    case: GridCase
     index: pd.Index
     portfolio: Portfolio
     nodes: pd.Index
@@ -38,49 +38,49 @@ class Book:
         """From values by snapshot and bus to values by snapshot and node."""
         if self.matrix.nnz == len(self.nodes):
             return values[:, self.matrix.tocsc().indices]
-        return average(values, bus_weights(self.stage, self.weights), self.matrix)
+        return average(values, bus_weights(self.case, self.weights), self.matrix)
 
 
-def open_books(
-    stages: list[Stage],
+def place_contracts(
+    cases: list[GridCase],
     contracts: Contracts,
     quantities: pd.DataFrame | None,
     groups: Groups,
     weights: str,
     hours: Hours,
-) -> list[Book]:
-    """Read and check the contracts, and tie them to each stage."""
-    table, rows = load_contracts(contracts, known_places(stages, groups))
-    return bind_books(stages, table, rows, quantities, groups, weights, hours)
+) -> list[PlacedContracts]:
+    """Read and check the contracts, and tie them to each case."""
+    table, rows = load_contracts(contracts, known_places(cases, groups))
+    return place_table(cases, table, rows, quantities, groups, weights, hours)
 
 
-def known_places(stages: list[Stage], groups: Groups) -> list[str]:
-    return [name for stage in stages for name in _places(stage, groups)[0]]
+def known_places(cases: list[GridCase], groups: Groups) -> list[str]:
+    return [name for case in cases for name in _places(case, groups)[0]]
 
 
-def bind_books(
-    stages: list[Stage],
+def place_table(
+    cases: list[GridCase],
     table: pd.DataFrame,
     rows: Array,
     quantities: pd.DataFrame | None,
     groups: Groups,
     weights: str,
     hours: Hours,
-) -> list[Book]:
-    """Tie contracts that have been read to each stage. ``rows`` is what messages call them."""
+) -> list[PlacedContracts]:
+    """Tie contracts that have been read to each case. ``rows`` is what messages call them."""
     check_weights(weights)
-    places = [_places(stage, groups) for stage in stages]
+    places = [_places(case, groups) for case in cases]
     problems = Problems()
     profile, hourly = _profiles(table, rows, quantities, problems)
-    timetable, masks = timetables(table, rows, stages, hours, problems)
+    timetable, masks = timetables(table, rows, cases, hours, problems)
     sign = np.where(table.side == "sell", -1.0, 1.0)
-    books = []
-    for stage, (names, matrix) in zip(stages, places, strict=True):
-        lookup, period = Names(names), "" if stage.view.period is None else f" in period {stage.view.period}"
+    placed_by_case = []
+    for case, (names, matrix) in zip(cases, places, strict=True):
+        lookup, period = Names(names), "" if case.view.period is None else f" in period {case.view.period}"
         ends = [lookup.find(table[end], rows, f"{end}{period}", problems) for end in ("source", "sink")]
         used, position = np.unique(np.r_[ends[0], ends[1]], return_inverse=True)
-        clock, start, end = _times(stage.view.snapshots, stage.view.n.snapshots, table, rows, problems)
-        own = hourly.reindex(stage.view.snapshots).to_numpy(float).T
+        clock, start, end = _times(case.view.snapshots, case.view.n.snapshots, table, rows, problems)
+        own = hourly.reindex(case.view.snapshots).to_numpy(float).T
         bad = ~np.isfinite(own).all(axis=1)
         problems.flag("quantities of contract", hourly.columns[bad], "give a number for every snapshot of the network.")
         option = (table.kind == "option").to_numpy()
@@ -90,19 +90,19 @@ def bind_books(
         source, sink = position.reshape(2, -1)
         p, price = np.nan_to_num(table.p.to_numpy(float)), table.price.to_numpy(float)
         portfolio = Portfolio(
-            source, sink, p, price, option, start, end, clock, profile, own, sign, timetable, masks[:, stage.view.rows]
+            source, sink, p, price, option, start, end, clock, profile, own, sign, timetable, masks[:, case.view.rows]
         )
-        books.append(Book(stage, table.index, portfolio, names[used], matrix[:, used], weights))
+        placed_by_case.append(PlacedContracts(case, table.index, portfolio, names[used], matrix[:, used], weights))
     problems.raise_any()
-    _report_idle(books)
-    return books
+    _report_idle(placed_by_case)
+    return placed_by_case
 
 
-def _places(stage: Stage, groups: Groups) -> tuple[pd.Index, sp.csr_array]:
+def _places(case: GridCase, groups: Groups) -> tuple[pd.Index, sp.csr_array]:
     """Everything that a contract can name: buses, dispatch zones and the user's groups."""
-    buses = stage.grid.buses
-    parts = [(buses, picker(np.arange(len(buses)), len(buses))), members(stage, None)]
-    parts += [] if groups is None else [members(stage, groups)]
+    buses = case.grid.buses
+    parts = [(buses, picker(np.arange(len(buses)), len(buses))), members(case, None)]
+    parts += [] if groups is None else [members(case, groups)]
     names = pd.Index([str(name) for part, _ in parts for name in part], dtype=object)
     return names, sp.hstack([matrix for _, matrix in parts], format="csr")
 
@@ -154,16 +154,16 @@ def _times(
     return np.asarray(clock, float), bounds[0], bounds[1]
 
 
-def _report_idle(books: list[Book]) -> None:
-    n = books[0].stage.view.n
-    portfolio = books[0].portfolio
-    clock = np.concatenate([book.portfolio.clock for book in books])
+def _report_idle(placed_by_case: list[PlacedContracts]) -> None:
+    n = placed_by_case[0].case.view.n
+    portfolio = placed_by_case[0].portfolio
+    clock = np.concatenate([placed.portfolio.clock for placed in placed_by_case])
     idle = np.zeros(len(portfolio.p), bool)
-    for k, mask in enumerate(np.hstack([book.portfolio.timetables for book in books])):
+    for k, mask in enumerate(np.hstack([placed.portfolio.timetables for placed in placed_by_case])):
         times, own = np.sort(clock[mask]), portfolio.timetable == k
         idle[own] = np.searchsorted(times, portfolio.start[own]) == np.searchsorted(times, portfolio.end[own], "right")
     if idle.any():
-        logger.warning("Contracts %s run in none of the snapshots.", listing(books[0].index[idle]))
-    covered = len(np.unique(np.concatenate([book.stage.view.rows for book in books])))
+        logger.warning("Contracts %s run in none of the snapshots.", listing(placed_by_case[0].index[idle]))
+    covered = len(np.unique(np.concatenate([placed.case.view.rows for placed in placed_by_case])))
     if covered < len(n.snapshots):
         logger.warning("Only %d of the network's %d snapshots have results and count.", covered, len(n.snapshots))

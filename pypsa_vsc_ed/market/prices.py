@@ -10,8 +10,8 @@ import scipy.sparse as sp
 
 from ..core.arrays import Array
 from ..errors import InputError, NoResultsError, Problems, listing
+from ..network.case import GridCase, read_cases
 from ..network.reading import injections
-from ..network.stage import Stage, read_stages
 from ..network.view import stack_series
 from ..results.record import read_record, solved_rows
 from ..results.tables import SOLVE, zone_of_bus
@@ -28,53 +28,53 @@ def check_prices(n: pypsa.Network) -> None:
         raise NoResultsError(f"The network's prices have been removed. {SOLVE}")
 
 
-def priced_stages(n: pypsa.Network) -> list[Stage]:
-    """The stages, over the snapshots that have our prices; without any, over those that have other prices."""
+def priced_cases(n: pypsa.Network) -> list[GridCase]:
+    """The cases, over the snapshots that have our prices; without any, over those that have other prices."""
     check_prices(n)
     rows = solved_rows(n)
     if not rows.any():
         rows = np.nan_to_num(n.c.buses.dynamic["marginal_price"].reindex(n.snapshots).to_numpy(float)).any(axis=1)
     if not rows.any():
         raise NoResultsError(f"The network has no prices. {SOLVE}")
-    return read_stages(n, n.snapshots[rows])
+    return read_cases(n, n.snapshots[rows])
 
 
-def nodal_prices(stage: Stage, buses: pd.Index | None = None) -> Array:
+def nodal_prices(case: GridCase, buses: pd.Index | None = None) -> Array:
     """Prices per MWh by snapshot and bus. PyPSA stores a scenario's prices times its probability."""
-    view = stage.view
+    view = case.view
     # A file leaves out the buses whose price is always 0; without a solve, a missing bus has no price.
     missing = 0.0 if view.n.is_solved else np.nan
     return (
-        view.series("Bus", "marginal_price", stage.grid.buses if buses is None else buses, missing) / view.price_weight
+        view.series("Bus", "marginal_price", case.grid.buses if buses is None else buses, missing) / view.price_weight
     )
 
 
-def money_prices(stage: Stage, prices: Array, names: pd.Index) -> Array:
+def money_prices(case: GridCase, prices: Array, names: pd.Index) -> Array:
     """Prices that can be multiplied by energy: a snapshot of no weight has none and needs none."""
-    prices = np.where(stage.view.hours[:, None] == 0, 0.0, prices)
+    prices = np.where(case.view.hours[:, None] == 0, 0.0, prices)
     if np.isnan(prices).any():
         raise NoResultsError(f"Some prices of {listing(names[np.isnan(prices).any(axis=0)])} are missing. {SOLVE}")
     return prices
 
 
-def _memberships(stage: Stage, groups: Groups) -> pd.Series:
+def _memberships(case: GridCase, groups: Groups) -> pd.Series:
     """From bus to group. A bus may be in several groups, or in none."""
-    every = stage.view.static("Bus")
+    every = case.view.static("Bus")
     if groups is None:
-        return zone_of_bus(stage).iloc[np.argsort(stage.topology.zone, kind="stable")]
+        return zone_of_bus(case).iloc[np.argsort(case.topology.zone, kind="stable")]
     if isinstance(groups, str):
         if groups not in every:
             raise InputError(f"The buses have no column '{groups}'. They have {listing(every.columns, 30)}.")
-        return every[groups].reindex(stage.grid.buses)
+        return every[groups].reindex(case.grid.buses)
     if isinstance(groups, pd.Series) or all(np.isscalar(v) and k in every.index for k, v in groups.items()):
         return pd.Series(groups, dtype=object)
     buses = pd.Series(groups, dtype=object).explode()
     return pd.Series(buses.index, buses.to_numpy())
 
 
-def members(stage: Stage, groups: Groups) -> tuple[pd.Index, sp.csr_array]:
+def members(case: GridCase, groups: Groups) -> tuple[pd.Index, sp.csr_array]:
     """The groups' names, and a matrix of AC and DC buses by groups. None stands for the dispatch zones."""
-    buses, group = stage.grid.buses, _memberships(stage, groups)
+    buses, group = case.grid.buses, _memberships(case, groups)
     group = group[group.notna() & (group != "")]
     position = buses.get_indexer(group.index.astype(str))
     problems = Problems()
@@ -90,9 +90,9 @@ def check_weights(weights: str) -> None:
         raise InputError(f"weights={weights!r}: use one of {listing(WEIGHTS)}.")
 
 
-def bus_weights(stage: Stage, weights: str) -> Array:
+def bus_weights(case: GridCase, weights: str) -> Array:
     """By snapshot and bus, and never negative."""
-    view, buses = stage.view, stage.grid.buses
+    view, buses = case.view, case.grid.buses
     check_weights(weights)
     if weights == "equal":
         return np.ones((len(view.rows), len(buses)))
@@ -117,10 +117,10 @@ def shares(weights: Array, matrix: sp.csr_array) -> sp.csr_array:
 
 
 def zone_prices(n: pypsa.Network, weights: str, groups: Groups) -> pd.DataFrame:
-    stages, tables = priced_stages(n), []
-    for stage in stages:
-        names, matrix = members(stage, groups)
+    cases, tables = priced_cases(n), []
+    for case in cases:
+        names, matrix = members(case, groups)
         tables.append(
-            pd.DataFrame(average(nodal_prices(stage), bus_weights(stage, weights), matrix), stage.view.snapshots, names)
+            pd.DataFrame(average(nodal_prices(case), bus_weights(case, weights), matrix), case.view.snapshots, names)
         )
-    return stack_series([stage.view for stage in stages], tables)
+    return stack_series([case.view for case in cases], tables)

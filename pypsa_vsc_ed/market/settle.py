@@ -10,13 +10,13 @@ from ..core import settlement
 from ..core.arrays import Array
 from ..errors import InputError
 from ..files.contracts import Contracts
+from ..network.case import GridCase
 from ..network.reading import edge_series, injections, port_injections
-from ..network.stage import Stage
 from ..network.view import stack_static
 from ..results.tables import operating_cost
-from .components import market_stages, split_prices
-from .portfolio import Book, open_books
-from .prices import Groups, money_prices, nodal_prices, priced_stages
+from .components import market_cases, split_prices
+from .portfolio import PlacedContracts, place_contracts
+from .prices import Groups, money_prices, nodal_prices, priced_cases
 from .timetables import Hours
 
 
@@ -48,41 +48,41 @@ class Terms:
     def funds(self, account: dict[str, float]) -> float:
         return sum(account[item] for item in self.sources)
 
-    def books(self, stages: list[Stage], contracts: Contracts) -> list[Book]:
-        return open_books(stages, contracts, self.quantities, self.groups, self.weights, self.hours)
+    def placed_by_case(self, cases: list[GridCase], contracts: Contracts) -> list[PlacedContracts]:
+        return place_contracts(cases, contracts, self.quantities, self.groups, self.weights, self.hours)
 
 
-def _payments(book: Book, terms: Terms, per_snapshot: bool) -> Array:
+def _payments(placed: PlacedContracts, terms: Terms, per_snapshot: bool) -> Array:
     def by_node(prices: Array) -> Array:
-        return np.ascontiguousarray(money_prices(book.stage, book.at_nodes(prices), book.nodes).T)
+        return np.ascontiguousarray(money_prices(placed.case, placed.at_nodes(prices), placed.nodes).T)
 
-    lmp = by_node(nodal_prices(book.stage))
-    basis = lmp if terms.ftr_on == "lmp" else by_node(split_prices(book.stage, terms.reference)["congestion"])
-    return settlement.payments(book.portfolio, book.stage.view.hours, lmp, basis, per_snapshot)
+    lmp = by_node(nodal_prices(placed.case))
+    basis = lmp if terms.ftr_on == "lmp" else by_node(split_prices(placed.case, terms.reference)["congestion"])
+    return settlement.payments(placed.portfolio, placed.case.view.hours, lmp, basis, per_snapshot)
 
 
 def settle(n: pypsa.Network, contracts: Contracts, terms: Terms, per_snapshot: bool) -> pd.DataFrame:
-    stages = market_stages(n) if terms.pro_rata or terms.ftr_on == "congestion" else priced_stages(n)
+    cases = market_cases(n) if terms.pro_rata or terms.ftr_on == "congestion" else priced_cases(n)
     tables = []
-    for book in terms.books(stages, contracts):
-        a, b, c, d = _payments(book, terms, per_snapshot)
+    for placed in terms.placed_by_case(cases, contracts):
+        a, b, c, d = _payments(placed, terms, per_snapshot)
         if terms.pro_rata:
-            d = d * settlement.pro_rata(d.sum(axis=1), terms.funds(_surplus(book.stage)))[:, None]
+            d = d * settlement.pro_rata(d.sum(axis=1), terms.funds(_surplus(placed.case)))[:, None]
         columns = {name: v.T.ravel() + 0.0 for name, v in settlement.with_totals(a, b, c, d).items()}
-        index = book.index
+        index = placed.index
         if per_snapshot:
-            steps = book.stage.view.snapshots.get_level_values(-1)
+            steps = placed.case.view.snapshots.get_level_values(-1)
             index = pd.MultiIndex.from_product(
                 [steps, index.to_flat_index()], names=[steps.name, index.name or "contract"]
             )
         tables.append(pd.DataFrame(columns, index))
-    return stack_static([stage.view for stage in stages], tables)
+    return stack_static([case.view for case in cases], tables)
 
 
-def _surplus(stage: Stage) -> dict[str, float]:
+def _surplus(case: GridCase) -> dict[str, float]:
     """The account from the buses' side, and its surplus once more from the side of the branches."""
-    view, grid = stage.view, stage.grid
-    value = money_prices(stage, nodal_prices(stage), grid.buses) * view.hours[:, None]
+    view, grid = case.view, case.grid
+    value = money_prices(case, nodal_prices(case), grid.buses) * view.hours[:, None]
 
     def receipts(*components: str) -> float:
         return (value * injections(view, grid.buses, components)).sum()
@@ -124,24 +124,24 @@ def _surplus(stage: Stage) -> dict[str, float]:
 def account(n: pypsa.Network, contracts: Contracts | None, terms: Terms) -> pd.Series:
     if contracts is not None:
         return funding(n, contracts, terms)[0]
-    stages = market_stages(n)
-    return _stack_accounts(stages, list(map(_surplus, stages)))
+    cases = market_cases(n)
+    return _stack_accounts(cases, list(map(_surplus, cases)))
 
 
 def funding(n: pypsa.Network, contracts: Contracts, terms: Terms) -> tuple[pd.Series, pd.Series]:
     """The account with the FTRs' items, and each FTR's allocation before any cut."""
-    stages = market_stages(n)
-    accounts, owed = list(map(_surplus, stages)), []
-    for book, items in zip(terms.books(stages, contracts), accounts, strict=True):
-        allocations, funds = _payments(book, terms, False)[3, :, 0], terms.funds(items)
+    cases = market_cases(n)
+    accounts, owed = list(map(_surplus, cases)), []
+    for placed, items in zip(terms.placed_by_case(cases, contracts), accounts, strict=True):
+        allocations, funds = _payments(placed, terms, False)[3, :, 0], terms.funds(items)
         payout = (allocations * (settlement.pro_rata(allocations, funds) if terms.pro_rata else 1)).sum()
         items |= {"ftr_obligations": allocations.sum(), "ftr_funds": funds}
         items |= {"funding_ratio": settlement.funding_ratio(allocations, funds), "ftr_payout": payout}
         items |= {"balance": items["surplus"] - payout}
-        owed.append(pd.Series(allocations + 0.0, book.index))
-    return _stack_accounts(stages, accounts), stack_static([stage.view for stage in stages], owed)
+        owed.append(pd.Series(allocations + 0.0, placed.index))
+    return _stack_accounts(cases, accounts), stack_static([case.view for case in cases], owed)
 
 
-def _stack_accounts(stages: list[Stage], accounts: list[dict[str, float]]) -> pd.Series:
+def _stack_accounts(cases: list[GridCase], accounts: list[dict[str, float]]) -> pd.Series:
     tables = [pd.Series(items, name="account").rename_axis("item") + 0.0 for items in accounts]
-    return stack_static([stage.view for stage in stages], tables)
+    return stack_static([case.view for case in cases], tables)

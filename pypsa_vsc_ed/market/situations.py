@@ -1,4 +1,4 @@
-"""A stage's snapshots in classes that are alike for a book of contracts, each with the grid as rights see it."""
+"""A case's snapshots in classes that are alike for a portfolio, each with the grid as rights see it."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,13 +13,13 @@ from ..core.arrays import Array, picker, times
 from ..core.rights import Situation
 from ..core.transfer import Transfer
 from ..errors import NoResultsError, Problems
+from ..network.case import GridCase, read_cases
 from ..network.outages import Contingencies, elements_of, read_contingencies
 from ..network.reading import FLOWS, edge_limits, edge_series
-from ..network.stage import Stage, read_stages
 from ..network.view import NOMINAL
 from ..results.tables import SOLVE
 from ..security import Security
-from .portfolio import Book
+from .portfolio import PlacedContracts
 from .prices import bus_weights, shares
 
 
@@ -27,10 +27,10 @@ from .prices import bus_weights, shares
 class SnapshotClass:
     """Snapshots with the same limits, the same contracts' quantities, and the same weights within zones."""
 
-    book: Book
+    placed: PlacedContracts
     study: Contingencies | None
     rows: Array
-    """Positions among the stage's snapshots."""
+    """Positions among the case's snapshots."""
     load_rows: Array
     """For each of the situation's patterns of load, the first snapshot that has it."""
     power: Array
@@ -41,43 +41,45 @@ class SnapshotClass:
 
     def describe(self, key: Array) -> dict[str, Any]:
         """Where a limit is, from its key in `Limits`."""
-        stage, (element, _, outage, load) = self.book.stage, key
-        elements = elements_of(stage) if self.study is None else self.study.elements
+        case, (element, _, outage, load) = self.placed.case, key
+        elements = elements_of(case) if self.study is None else self.study.elements
         slack = element - len(elements)
-        place = elements[element] if slack < 0 else ("Grid", stage.grid.buses[stage.topology.slacks[slack]])
+        place = elements[element] if slack < 0 else ("Grid", case.grid.buses[case.topology.slacks[slack]])
         return {
             "component": place[0],
             "name": place[1],
             "outage": self.study.labels[outage] if self.study and outage >= 0 else "",
-            "scenario": stage.view.scenario,
-            "snapshot": stage.view.snapshots[self.load_rows[load] if outage >= 0 else self.rows[0]],
+            "scenario": case.view.scenario,
+            "snapshot": case.view.snapshots[self.load_rows[load] if outage >= 0 else self.rows[0]],
         }
 
 
-def stages_and_outages(n: pypsa.Network, outages: Any) -> tuple[list[Stage], list[Contingencies | None]]:
+def cases_and_outages(n: pypsa.Network, outages: Any) -> tuple[list[GridCase], list[Contingencies | None]]:
     if not n.is_solved and any(n.c[c].static[f"{NOMINAL.get(c, 'p_nom')}_extendable"].any() for c in FLOWS):
         raise NoResultsError(f"Extendable branches have no rating yet. {SOLVE}")
-    stages, problems = read_stages(n), Problems()
+    cases, problems = read_cases(n), Problems()
     security = None if outages is None else Security.given(outages, None, None, problems)
-    studies = [read_contingencies(stage, security, problems) if security else None for stage in stages]
+    studies = [read_contingencies(case, security, problems) if security else None for case in cases]
     problems.raise_any()
-    return stages, studies
+    return cases, studies
 
 
-def snapshot_classes(book: Book, study: Contingencies | None, capacity: float = 1.0) -> Iterator[SnapshotClass]:
+def snapshot_classes(
+    placed: PlacedContracts, study: Contingencies | None, capacity: float = 1.0
+) -> Iterator[SnapshotClass]:
     """All limits are multiplied by ``capacity``."""
-    stage = book.stage
-    slacks, steps = stage.topology.slacks, len(stage.view.rows)
-    transfer = Transfer(stage.bgvsc, slacks, ~stage.bgvsc.governed, by_targets=False)
-    by_bus = np.hstack(transfer.flows(np.eye(len(stage.grid.buses))))
+    case = placed.case
+    slacks, steps = case.topology.slacks, len(case.view.rows)
+    transfer = Transfer(case.bgvsc, slacks, ~case.bgvsc.governed, by_targets=False)
+    by_bus = np.hstack(transfer.flows(np.eye(len(case.grid.buses))))
     circulations = np.pad(transfer.circulations(), ((0, 0), (0, len(slacks))))
-    limits = capacity * _limits(stage)
+    limits = capacity * _limits(case)
     emergency = capacity * _emergency_limits(study) if study else np.empty((2, steps, 0))
     load = study.load if study else np.empty((steps, 0))
-    weights = bus_weights(stage, book.weights if book.matrix.nnz > len(book.nodes) else "equal")
+    weights = bus_weights(case, placed.weights if placed.matrix.nnz > len(placed.nodes) else "equal")
 
     def power(t: int) -> Array:
-        return book.portfolio.quantities(slice(None), slice(t, t + 1))[:, 0] + 0.0
+        return placed.portfolio.quantities(slice(None), slice(t, t + 1))[:, 0] + 0.0
 
     classes: dict[bytes, list[int]] = {}
     for t in range(steps):
@@ -95,16 +97,16 @@ def snapshot_classes(book: Book, study: Contingencies | None, capacity: float = 
             emergency=emergency[:, t],
             loads=load[load_rows],
         )
-        nodes = sp.csr_array(shares(weights[t], book.matrix).T)
-        yield SnapshotClass(book, study, rows, load_rows, power(t), nodes, situation)
+        nodes = sp.csr_array(shares(weights[t], placed.matrix).T)
+        yield SnapshotClass(placed, study, rows, load_rows, power(t), nodes, situation)
 
 
-def by_path(book: Book) -> tuple[sp.csr_array, sp.csr_array, sp.csr_array]:
+def by_path(placed: PlacedContracts) -> tuple[sp.csr_array, sp.csr_array, sp.csr_array]:
     """The obligations act as one transfer, and the options between the same two nodes as one option.
 
     Returns the obligations' injections by node and contract, the options by path and contract, and the paths by node.
     """
-    portfolio, size = book.portfolio, len(book.nodes)
+    portfolio, size = placed.portfolio, len(placed.nodes)
     injections = (picker(portfolio.source, size) - picker(portfolio.sink, size)).T @ sp.diags_array(
         1.0 * ~portfolio.option
     )
@@ -114,16 +116,16 @@ def by_path(book: Book) -> tuple[sp.csr_array, sp.csr_array, sp.csr_array]:
     return sp.csr_array(injections), sp.csr_array(members), picker(paths // size, size) - picker(paths % size, size)
 
 
-def _limits(stage: Stage) -> Array:
+def _limits(case: GridCase) -> Array:
     """By side, snapshot and element: for the edges, the ordinary Links, and 0 for power stranded at a slack."""
-    view, grid = stage.view, stage.grid
+    view, grid = case.view, case.grid
     p_set = np.hstack([edge_series(view, grid, "p_set"), view.series("Link", "p_set", grid.links)])
     capacity, limits = view.capacity("Link", grid.links), []
     for edges, attr, towards_zero in zip(
         edge_limits(view, grid), ("p_min_pu", "p_max_pu"), (np.minimum, np.maximum), strict=True
     ):
         rating = np.hstack([edges, times(view.series("Link", attr, grid.links), capacity)])
-        stranded = np.zeros((len(rating), len(stage.topology.slacks)))
+        stranded = np.zeros((len(rating), len(case.topology.slacks)))
         limits.append(np.hstack([towards_zero(np.where(np.isnan(p_set), rating, p_set), 0), stranded]))
     return np.array(limits)
 

@@ -9,7 +9,7 @@ import pandas as pd
 from ..core.arrays import Array
 from ..errors import InputError, Problems, excerpt, listing
 from ..files.cells import MONTHS, key
-from ..network.stage import Stage
+from ..network.case import GridCase
 
 Hours: TypeAlias = Mapping[str, Any] | pd.DataFrame | None
 """A boolean by snapshot for each time-of-use class."""
@@ -17,11 +17,11 @@ ALWAYS = ("", "24h", "7x24", "24x7")
 
 
 def timetables(
-    table: pd.DataFrame, rows: Array, stages: list[Stage], hours: Hours, problems: Problems
+    table: pd.DataFrame, rows: Array, cases: list[GridCase], hours: Hours, problems: Problems
 ) -> tuple[Array, Array]:
     """Each contract's timetable, and the timetables as booleans over all the network's snapshots."""
-    snapshots = stages[0].view.n.snapshots
-    needed = np.unique(np.concatenate([stage.view.rows for stage in stages]))
+    snapshots = cases[0].view.n.snapshots
+    needed = np.unique(np.concatenate([case.view.rows for case in cases]))
     classes, always = _classes(hours, snapshots, needed, problems), np.ones(len(snapshots), bool)
     if undefined := [name for name in table.hours.unique() if key(name) not in classes]:
         problems.add(

@@ -3,7 +3,6 @@
 import logging
 from dataclasses import dataclass
 
-import linopy
 import numpy as np
 import pypsa
 import scipy.sparse as sp
@@ -15,31 +14,33 @@ from ..core.curves import Curves
 from ..core.grid import Grid
 from ..core.topology import Topology
 from ..errors import listing
+from ..network.case import GridCase
 from ..network.checks import DISPATCHED
 from ..network.expansion import resistance_as_built
+from ..network.outages import Contingencies
 from ..network.reading import FLOWS
-from ..network.stage import Stage
-from ..network.view import View
+from ..network.view import NetworkView
 from ..options import Options
 from . import flows, piecewise
+from .balance import Balance
 from .costs import add_operating_cost, define_reverse_cost, last_resort_price
-from .linear import Sheet, edit_rows
+from .linear import ModelPart
 from .previous import keep_stored_points
-from .refusals import checked_stages
-from .security import SecuredStage, secure
+from .refusals import checked_cases
+from .security import SecuredCase, secure
 
 logger = logging.getLogger(__name__)
 
-Terms = tuple[Array, Array, Array]
-"""Row labels, variable labels and coefficients."""
+TIE_BREAK = 2e-4
+"""The cost that settles ties between losses, as a share of the generators' usual marginal cost."""
 
 
 @dataclass(frozen=True)
-class Layout:
-    """Where one stage is in the model. Label arrays have a row per snapshot."""
+class ModelIndex:
+    """Where one case is in the model. Label arrays have a row per snapshot."""
 
     where: tuple[Array, str | None, int | None]
-    """The arguments of its `View`, after the network."""
+    """The arguments of its `NetworkView`, after the network."""
     steps: Array
     grid: Grid
     topology: Topology
@@ -55,135 +56,163 @@ class Layout:
     resistance: Array
     """By branch: the resistance of its loss curve, before any scaling by a capacity that is being optimised."""
 
-    def view(self, n: pypsa.Network) -> View:
-        return View(n, *self.where)
+    def view(self, n: pypsa.Network) -> NetworkView:
+        return NetworkView(n, *self.where)
 
 
 @dataclass(frozen=True)
-class Statement:
+class ModelAdditions:
     """What was added to the model. It refers to neither the model nor the network."""
 
-    layouts: list[Layout]
+    indexes: list[ModelIndex]
     curves: Curves
     formulation: str
     owned: list[str]
+    """Our variables that have a component's name, which PyPSA is not to write back."""
     unserved_cost: Array
-    secured: list[SecuredStage]
-    """One for each layout, or none if there are no outages."""
+    secured: list[SecuredCase]
+    """One for each case, or none if there are no outages."""
 
 
-def build(n: pypsa.Network, options: Options) -> Statement:
-    m = n.model
-    stages, outages = checked_stages(n, options)
-    formulation = choose_formulation(stages, options)
-    if formulation == "ptdf" and internals.CYCLES in m.constraints:
-        m.remove_constraints(internals.CYCLES)
-    steps = internals.solved_snapshots(n)
-    sheets = [Sheet(m, stage.view, steps.get_indexer(stage.view.snapshots)) for stage in stages]
-    balance = Balance(m)
+def build(n: pypsa.Network, options: Options) -> ModelAdditions:
+    """Add the dispatch to PyPSA's model. The steps follow the sections of docs/model.md."""
+    cases, outages = checked_cases(n, options)
+    formulation = choose_formulation(cases, options)
+    builder = _Builder(n, cases, options)
 
-    layouts, parts, groups = [], [], 0
-    for sheet, stage in zip(sheets, stages, strict=True):
-        layouts.append(define_network(sheet, stage, balance, formulation, options))
-        zones = len(stage.topology.zones)
-        group = groups + zones * np.arange(len(sheet.steps))[:, None] + stage.topology.zone[stage.grid.bus1]
-        groups += zones * len(sheet.steps)
-        tie_break = 2e-4 * piecewise.typical_price(stage.view) * stage.view.weights[:, None]
-        flow, k = layouts[-1].flow, stage.grid.is_branch
-        parts += [
-            piecewise.branch_curves(
-                sheet, stage, flow[:, k], layouts[-1].resistance, options, group=group[:, k], tie_break=tie_break
-            ),
-            piecewise.converter_curves(sheet, stage, flow[:, ~k], options, group=group[:, ~k], tie_break=tie_break),
-        ]
-    losses, loss_names = piecewise.define_values(
-        m, Curves.join(parts), {f"{c}-{v}": f"{c}-loss" for c, v in FLOWS.items()}
+    builder.define_flows(formulation)
+    losses = builder.define_losses()
+    builder.balance.apply()
+    builder.define_converter_costs()
+    costs = builder.define_quadratic_costs()
+    unserved_cost = builder.define_unserved_cost()
+    curves = builder.define_segments(losses, costs)
+    secured = builder.prepare_outages(outages)
+
+    report_input(cases)
+    return ModelAdditions(
+        indexes=builder.indexes,
+        curves=curves,
+        formulation=formulation,
+        owned=builder.owned,
+        unserved_cost=unserved_cost,
+        secured=secured,
     )
-    for sheet, layout in zip(sheets, layouts, strict=True):
-        define_loss_loads(sheet, layout, balance)
-        define_reverse_cost(sheet, layout.grid, layout.flow)
-    balance.apply()
-
-    parts = [curves for sheet in sheets for curves in piecewise.cost_curves(sheet, options.segments)]
-    names = {f"{c}-{v}": f"{c}-quadratic_cost" for c, v in DISPATCHED.items()}
-    costs, cost_names = piecewise.define_values(m, Curves.join(parts), names)
-    piecewise.linearise_objective(m, costs)
-    unserved_cost = define_unserved_cost(n, layouts, options)
-
-    curves = keep_stored_points(Curves.join([losses, costs]), sheets, stages, options.tolerance)
-    piecewise.define_segments(m, curves)
-    secured = [secure(sheets[k], k, each, layouts[k].flow, layouts[k].dc_voltage) for k, each in enumerate(outages)]
-    report_input(stages)
-    return Statement(layouts, curves, formulation, loss_names + cost_names, unserved_cost, secured)
 
 
-def choose_formulation(stages: list[Stage], options: Options) -> str:
+class _Builder:
+    """Takes each step through all cases, and keeps the labels that later steps need."""
+
+    def __init__(self, n: pypsa.Network, cases: list[GridCase], options: Options) -> None:
+        self.n, self.m, self.cases, self.options = n, n.model, cases, options
+        snapshots = internals.solved_snapshots(n)
+        self.parts = [ModelPart(self.m, case.view, snapshots.get_indexer(case.view.snapshots)) for case in cases]
+        self.balance = Balance(self.m)
+        self.indexes: list[ModelIndex] = []
+        self.owned: list[str] = []
+
+    def define_flows(self, formulation: str) -> None:
+        if formulation == "ptdf" and internals.CYCLES in self.m.constraints:
+            self.m.remove_constraints(internals.CYCLES)
+        for part, case in zip(self.parts, self.cases, strict=True):
+            self.indexes.append(define_network(part, case, self.balance, formulation, self.options))
+
+    def define_losses(self) -> Curves:
+        """A curve for each lossy edge, with its loss as a load at the edge's ends (eq. 38-40)."""
+        curves, first_group = [], 0
+        for part, case, index in zip(self.parts, self.cases, self.indexes, strict=True):
+            # The tolerance holds for each zone in each snapshot, so each such pair is a group with its own number.
+            zones, steps, k = len(case.topology.zones), len(part.steps), case.grid.is_branch
+            group = first_group + zones * np.arange(steps)[:, None] + case.topology.zone[case.grid.bus1]
+            first_group += zones * steps
+            tie_break = TIE_BREAK * piecewise.typical_price(case.view) * case.view.weights[:, None]
+            branches, converters = ({"group": group[:, which], "tie_break": tie_break} for which in (k, ~k))
+            curves.append(
+                piecewise.branch_curves(part, case, index.flow[:, k], index.resistance, self.options, **branches)
+            )
+            curves.append(piecewise.converter_curves(part, case, index.flow[:, ~k], self.options, **converters))
+        losses = self._with_values(curves, FLOWS, "loss")
+        for part, index in zip(self.parts, self.indexes, strict=True):
+            self.balance.add(index.balance, loss_labels(part, index.grid), index.grid.loss_share, -1.0)
+        return losses
+
+    def define_converter_costs(self) -> None:
+        for part, index in zip(self.parts, self.indexes, strict=True):
+            define_reverse_cost(part, index.grid, index.flow)
+
+    def define_quadratic_costs(self) -> Curves:
+        """A curve in place of each square in the objective (eq. 35, 36)."""
+        curves = [each for part in self.parts for each in piecewise.cost_curves(part, self.options.segments)]
+        costs = self._with_values(curves, DISPATCHED, "quadratic_cost")
+        piecewise.linearise_objective(self.m, costs)
+        return costs
+
+    def _with_values(self, curves: list[Curves], variables: dict[str, str], attr: str) -> Curves:
+        """Give the curves their ``y``, in variables named as in "Line-loss"."""
+        names = {f"{c}-{variable}": f"{c}-{attr}" for c, variable in variables.items()}
+        joined, added = piecewise.define_values(self.m, Curves.join(curves), names)
+        self.owned += added
+        return joined
+
+    def define_unserved_cost(self) -> Array:
+        """The virtual generators' cost (eq. 35), as an operating cost like any other. Returns their coefficients."""
+        price = self.options.voll or last_resort_price(self.n)
+        return np.concatenate([add_operating_cost(index.view(self.n), index.unserved, price) for index in self.indexes])
+
+    def define_segments(self, *curves: Curves) -> Curves:
+        joined = keep_stored_points(Curves.join(curves), self.parts, self.cases, self.options.tolerance)
+        piecewise.define_segments(self.m, joined)
+        return joined
+
+    def prepare_outages(self, outages: list[Contingencies]) -> list[SecuredCase]:
+        """No row is written yet. The search adds those that a solution breaks."""
+        return [
+            secure(self.parts[k], k, each, self.indexes[k].flow, self.indexes[k].dc_voltage)
+            for k, each in enumerate(outages)
+        ]
+
+
+def choose_formulation(cases: list[GridCase], options: Options) -> str:
     if options.formulation != "auto":
         return options.formulation
-    return "ptdf" if max(map(flows.ptdf_entries, stages)) <= flows.PTDF_ENTRIES else "sparse"
+    return "ptdf" if max(map(flows.ptdf_entries, cases)) <= flows.PTDF_ENTRIES else "sparse"
 
 
-class Balance:
-    """PyPSA's nodal balance, which is several constraints. Changes are collected and made at once."""
-
-    def __init__(self, m: linopy.Model) -> None:
-        self.m = m
-        self.names = [name for name in m.constraints if name.startswith("Bus") and name.endswith("-nodal_balance")]
-        self._added: list[Terms] = []
-        self._dropped = [np.empty(0, int)]
-
-    def rows(self, sheet: Sheet, grid: Grid) -> Array:
-        return np.max([sheet.constraints(name, grid.buses) for name in self.names], axis=0)
-
-    def add(self, rows: Array, labels: Array, shares: sp.sparray, factor: Array | float) -> None:
-        """Feed ``factor`` times each variable into the buses, split by ``shares`` (variables by buses)."""
-        shares = shares.tocoo()
-        coeffs = np.broadcast_to(factor, labels.shape)[:, shares.row] * shares.data
-        rows, labels = rows[:, shares.col], labels[:, shares.row]
-        keep = (rows >= 0) & (labels >= 0) & (coeffs != 0)
-        self._added.append((rows[keep], labels[keep], coeffs[keep]))
-
-    def drop(self, labels: Array) -> None:
-        self._dropped.append(labels.ravel())
-
-    def apply(self) -> None:
-        rows, labels, coeffs = map(np.concatenate, zip(*self._added, strict=True))
-        edit_rows(self.m, self.names, (rows, labels, coeffs), np.concatenate(self._dropped))
-
-
-def define_network(sheet: Sheet, stage: Stage, balance: Balance, formulation: str, options: Options) -> Layout:
+def define_network(
+    model_part: ModelPart, case: GridCase, balance: Balance, formulation: str, options: Options
+) -> ModelIndex:
     """Control equations, flow equations, voltage limits and virtual generators."""
-    view, grid, size = stage.view, stage.grid, len(stage.grid.buses)
-    rows = balance.rows(sheet, grid)
-    equations = flows.FlowEquations(sheet, stage)
+    view, grid, size = case.view, case.grid, len(case.grid.buses)
+    rows = balance.rows(model_part, grid)
+    equations = flows.FlowEquations(model_part, case)
     target, control = equations.define_set_points()
     # Converters go back in with all of their power, since `efficiency` is part of their loss curve.
     balance.drop(equations.flow[:, ~grid.is_branch])
     direct = ~grid.is_branch
     if formulation == "ptdf":
         injection, voltage = equations.define_ptdf_rows(target, rows)
-        balance.drop(equations.flow[:, stage.bgvsc.governed])
+        balance.drop(equations.flow[:, case.bgvsc.governed])
         balance.add(rows, injection, sp.eye_array(size), -1.0)
-        direct = direct & ~stage.bgvsc.governed
+        direct = direct & ~case.bgvsc.governed
     else:
         voltage = equations.define_sparse_rows(target)
     balance.add(rows, equations.flow[:, direct], grid.incidence[direct], -1.0)
     limits = equations.define_voltage_limits(voltage)
 
-    hosts = stage.topology.hosts
-    reach = np.where((rows[:, hosts] >= 0) & (options.voll is not None), np.inf, 0.0)
-    unserved = sheet.add_variables("unserved", stage.topology.zones, 0.0, reach)
+    hosts = case.topology.hosts
+    bound = np.where((rows[:, hosts] >= 0) & (options.voll is not None), np.inf, 0.0)
+    unserved = model_part.add_variables("unserved", case.topology.zones, 0.0, bound)
     balance.add(rows, unserved, picker(hosts, size), 1.0)
-    return Layout(
+    return ModelIndex(
         where=(view.rows, view.scenario, view.period),
-        steps=sheet.steps,
+        steps=model_part.steps,
         grid=grid,
-        topology=stage.topology,
-        bgvsc=stage.bgvsc,
+        topology=case.topology,
+        bgvsc=case.bgvsc,
         flow=equations.flow,
         balance=rows,
         unserved=unserved,
-        unserved_name=sheet.name("unserved"),
+        unserved_name=model_part.name("unserved"),
         control=control,
         voltage=limits,
         dc_voltage=voltage,
@@ -191,29 +220,18 @@ def define_network(sheet: Sheet, stage: Stage, balance: Balance, formulation: st
     )
 
 
-def loss_labels(sheet: Sheet, grid: Grid) -> Array:
-    return np.hstack([sheet.variables(f"{c}-loss", grid.names[grid.of(c)]) for c in FLOWS])
+def loss_labels(model_part: ModelPart, grid: Grid) -> Array:
+    return np.hstack([model_part.variables(f"{c}-loss", grid.names[grid.of(c)]) for c in FLOWS])
 
 
-def define_loss_loads(sheet: Sheet, layout: Layout, balance: Balance) -> None:
-    """Losses as loads at the ends of their edges (eq. 38-40)."""
-    balance.add(layout.balance, loss_labels(sheet, layout.grid), layout.grid.loss_share, -1.0)
-
-
-def define_unserved_cost(n: pypsa.Network, layouts: list[Layout], options: Options) -> Array:
-    """The virtual generators' cost (eq. 35), as an operating cost like any other. Returns their coefficients."""
-    price = options.voll or last_resort_price(n)
-    return np.concatenate([add_operating_cost(layout.view(n), layout.unserved, price) for layout in layouts])
-
-
-def report_input(stages: list[Stage]) -> None:
+def report_input(cases: list[GridCase]) -> None:
     """Input that is valid but may not do what was meant."""
     negative: dict[str, None] = {}
     fixed: dict[str, None] = {}
-    for stage in stages:
-        negative |= dict.fromkeys(stage.grid.names[stage.grid.r < 0])
-        names = stage.grid.names[~stage.grid.is_branch & (stage.grid.mode != "P")]
-        fixed |= dict.fromkeys(names[~np.isnan(stage.view.series("Link", "p_set", names)).all(axis=0)])
+    for case in cases:
+        negative |= dict.fromkeys(case.grid.names[case.grid.r < 0])
+        names = case.grid.names[~case.grid.is_branch & (case.grid.mode != "P")]
+        fixed |= dict.fromkeys(names[~np.isnan(case.view.series("Link", "p_set", names)).all(axis=0)])
     if negative:
         logger.warning("%d branches have a negative resistance and lose nothing: %s.", len(negative), listing(negative))
     if fixed:

@@ -8,8 +8,8 @@ from .. import internals
 from ..core.arrays import Array
 from ..core.grid import Grid
 from ..network.reading import flow_directions
-from ..network.view import View
-from .linear import Sheet, add_to_objective, edit_rows
+from ..network.view import NetworkView
+from .linear import ModelPart, add_to_objective, edit_rows
 
 
 def last_resort_price(n: pypsa.Network) -> float:
@@ -28,7 +28,7 @@ def last_resort_price(n: pypsa.Network) -> float:
     return max(1000.0, 10 * costs[np.isfinite(costs)].max(initial=0))
 
 
-def add_operating_cost(view: View, labels: Array, prices: Array | float) -> Array:
+def add_operating_cost(view: NetworkView, labels: Array, prices: Array | float) -> Array:
     """Charge variables, by snapshot and name, wherever PyPSA counts costs. Returns the objective's coefficients."""
     n, m = view.n, view.n.model
     cost = np.broadcast_to(prices * (view.hours * view.period_weight)[:, None], labels.shape)[labels >= 0]
@@ -47,12 +47,12 @@ def add_operating_cost(view: View, labels: Array, prices: Array | float) -> Arra
     return expected
 
 
-def define_reverse_cost(sheet: Sheet, grid: Grid, flow: Array) -> None:
+def define_reverse_cost(model_part: ModelPart, grid: Grid, flow: Array) -> None:
     """Charge a converter's ``marginal_cost`` on ``|p0|``. PyPSA charges it on ``p0``, and so pays it out in reverse.
 
     ``|p0| = p0 + 2 reverse``, where ``reverse`` is the least that is both 0 or more and ``-p0`` or more.
     """
-    view, m, names = sheet.view, sheet.m, grid.names[~grid.is_branch]
+    view, m, names = model_part.view, model_part.m, grid.names[~grid.is_branch]
     cost = view.series("Link", "marginal_cost", names) * ~view.has_piecewise("Link", "marginal_cost", names)
     if not cost.any():
         return
@@ -64,8 +64,8 @@ def define_reverse_cost(sheet: Sheet, grid: Grid, flow: Array) -> None:
 
     both_ways = forwards & backwards & (cost != 0)
     which = both_ways.any(axis=0)
-    reverse = sheet.add_variables("reverse", names[which], 0.0, np.where(both_ways, np.inf, 0.0)[:, which])
+    reverse = model_part.add_variables("reverse", names[which], 0.0, np.where(both_ways, np.inf, 0.0)[:, which])
     one = sp.eye_array(which.sum())
     terms = [(one, reverse), (one, np.where(both_ways, flow, -1)[:, which])]
-    sheet.add_rows("reverse_flow", names[which], terms, sign=">=")
+    model_part.add_rows("reverse_flow", names[which], terms, sign=">=")
     add_operating_cost(view, reverse, 2 * cost[:, which])

@@ -8,9 +8,9 @@ import scipy.sparse as sp
 from ..core.arrays import Array, picker
 from ..core.bgvsc import Factors, control_rows
 from ..core.topology import spanning_forest
+from ..network.case import GridCase
 from ..network.reading import FLOWS, read_shifts, read_targets
-from ..network.stage import Stage
-from .linear import Sheet, Term
+from .linear import ModelPart, Term
 
 PTDF_ENTRIES = 2000
 """"auto" takes PTDF rows while edges times buses is at most this; see docs/performance.md."""
@@ -19,13 +19,13 @@ BYTES_PER_ENTRY = 150
 """What one PTDF coefficient takes in linopy, in the solver's matrix, and in the copies between them."""
 
 
-def ptdf_entries(stage: Stage) -> int:
-    return len(stage.grid.edges) * len(stage.grid.buses)
+def ptdf_entries(case: GridCase) -> int:
+    return len(case.grid.edges) * len(case.grid.buses)
 
 
-def flow_labels(sheet: Sheet, stage: Stage) -> Array:
-    grid = stage.grid
-    return np.hstack([sheet.variables(f"{c}-{attr}", grid.names[grid.of(c)]) for c, attr in FLOWS.items()])
+def flow_labels(model_part: ModelPart, case: GridCase) -> Array:
+    grid = case.grid
+    return np.hstack([model_part.variables(f"{c}-{attr}", grid.names[grid.of(c)]) for c, attr in FLOWS.items()])
 
 
 @dataclass(frozen=True)
@@ -37,28 +37,28 @@ class Duals:
 
 
 class FlowEquations:
-    """Writes one stage's equations. Angles and voltages are scaled so that their rows are in about MW."""
+    """Writes one case's equations. Angles and voltages are scaled so that their rows are in about MW."""
 
-    def __init__(self, sheet: Sheet, stage: Stage) -> None:
-        self.sheet, self.stage, self.grid = sheet, stage, stage.grid
-        grid = stage.grid
-        self.flow = flow_labels(sheet, stage)
+    def __init__(self, model_part: ModelPart, case: GridCase) -> None:
+        self.model_part, self.case, self.grid = model_part, case, case.grid
+        grid = case.grid
+        self.flow = flow_labels(model_part, case)
         self.unit = grid.potential_unit
         self.on_potential, self.on_flow = control_rows(grid)
         self.target_unit = np.where(grid.mode[grid.is_controlled] == "droop", 1.0, self.on_potential @ self.unit)
 
         self.shift_variable = np.full(self.flow.shape, -1)
         shifters = grid.of("Transformer")
-        self.shift_variable[:, shifters] = sheet.variables("Transformer-phase_shift", grid.names[shifters])
+        self.shift_variable[:, shifters] = model_part.variables("Transformer-phase_shift", grid.names[shifters])
         self.optimised = np.flatnonzero((self.shift_variable >= 0).any(axis=0))
-        self.shift = np.where(self.shift_variable >= 0, 0.0, read_shifts(sheet.view, grid))
+        self.shift = np.where(self.shift_variable >= 0, 0.0, read_shifts(model_part.view, grid))
 
     def define_set_points(self) -> tuple[Array, Duals]:
         """A variable for each control target, fixed by a row whose dual is the control's shadow price."""
         names = self.grid.names[self.grid.is_controlled]
-        target = self.sheet.add_variables("target", names)
-        values = read_targets(self.sheet.view, self.grid) / self.target_unit
-        rows = self.sheet.add_rows("set_point", names, [(sp.eye_array(len(names)), target)], values)
+        target = self.model_part.add_variables("target", names)
+        values = read_targets(self.model_part.view, self.grid) / self.target_unit
+        rows = self.model_part.add_rows("set_point", names, [(sp.eye_array(len(names)), target)], values)
         return target, Duals(rows, 1 / self.target_unit)
 
     def define_sparse_rows(self, target: Array) -> Array:
@@ -67,12 +67,12 @@ class FlowEquations:
         The cycle constraints stay, so potentials need rows only along a spanning tree, and only in the
         grids where something refers to them.
         """
-        grid, sheet, island = self.grid, self.sheet, self.stage.topology.island
+        grid, model_part, island = self.grid, self.model_part, self.case.topology.island
         watched = np.isin(island, island[np.r_[self.on_potential.indices, grid.limited]])
         buses = np.flatnonzero(watched)
-        reach = np.where(np.isin(buses, self.stage.topology.slacks), 0.0, np.inf)
-        potential = np.full((len(sheet.steps), len(watched)), -1)
-        potential[:, buses] = sheet.add_variables("potential", grid.buses[buses], -reach, reach)
+        bound = np.where(np.isin(buses, self.case.topology.slacks), 0.0, np.inf)
+        potential = np.full((len(model_part.steps), len(watched)), -1)
+        potential[:, buses] = model_part.add_variables("potential", grid.buses[buses], -bound, bound)
 
         tree = np.flatnonzero(spanning_forest(grid, grid.is_branch & watched[grid.bus0]))
         unit, size = self.unit[grid.bus0[tree]], len(grid.edges)
@@ -81,7 +81,7 @@ class FlowEquations:
             (picker(tree, size, -grid.z[tree] / unit), self.flow),
             (picker(tree, size, -np.radians(1) / unit), self.shift_variable),
         ]
-        sheet.add_rows("drop", tree, drop, self.shift[:, tree] / unit)
+        model_part.add_rows("drop", tree, drop, self.shift[:, tree] / unit)
 
         scale = sp.diags_array(1 / self.target_unit)
         control = [
@@ -89,7 +89,7 @@ class FlowEquations:
             (scale @ self.on_flow, self.flow),
             (-sp.eye_array(target.shape[1]), target),
         ]
-        sheet.add_rows("control", grid.names[grid.is_controlled], control)
+        model_part.add_rows("control", grid.names[grid.is_controlled], control)
         return potential[:, grid.limited]
 
     def define_ptdf_rows(self, target: Array, balance: Array) -> tuple[Array, Array]:
@@ -97,9 +97,9 @@ class FlowEquations:
 
         ``balance`` is negative at buses that have nothing attached, and so inject nothing.
         """
-        grid, sheet, bgvsc = self.grid, self.sheet, self.stage.bgvsc
-        reach = np.where(balance >= 0, np.inf, 0.0)
-        injection = sheet.add_variables("injection", grid.buses, -reach, reach)
+        grid, model_part, bgvsc = self.grid, self.model_part, self.case.bgvsc
+        bound = np.where(balance >= 0, np.inf, 0.0)
+        injection = model_part.add_variables("injection", grid.buses, -bound, bound)
 
         def define(stem: str, names: Array, result: Array, factors: Factors, unit: Array) -> None:
             parts = (factors.injection, factors.target * self.target_unit, np.radians(factors.shift[:, self.optimised]))
@@ -107,13 +107,13 @@ class FlowEquations:
             terms: list[Term] = [
                 *zip(matrices, (injection, target, self.shift_variable[:, self.optimised]), strict=True)
             ]
-            sheet.add_rows(
+            model_part.add_rows(
                 stem, names, [(sp.eye_array(len(names)), result), *terms], self.shift @ (factors.shift / unit).T
             )
 
         edges = np.flatnonzero(bgvsc.governed)
         define("ptdf", edges, self.flow[:, edges], bgvsc.flow_factors(picker(edges, len(grid.edges))), np.ones(1))
-        voltage = sheet.add_variables("voltage", grid.buses[grid.limited])
+        voltage = model_part.add_variables("voltage", grid.buses[grid.limited])
         define(
             "voltage_factors",
             grid.limited,
@@ -123,9 +123,9 @@ class FlowEquations:
         )
 
         # The rows dropped from BGVSC are the balance constraints (eq. 37).
-        slacks = self.stage.topology.slacks
+        slacks = self.case.topology.slacks
         outflow = (grid.incidence[edges].T.tocsr()[slacks], self.flow[:, edges])
-        sheet.add_rows(
+        model_part.add_rows(
             "slack_balance", grid.buses[slacks], [outflow, (picker(slacks, len(grid.buses), -1.0), injection)]
         )
         return injection, voltage
@@ -137,6 +137,6 @@ class FlowEquations:
         for stem, sign, limit in (("voltage_lower", ">=", grid.v_min), ("voltage_upper", "<=", grid.v_max)):
             terms = [(sp.eye_array(len(names)), voltage)]
             duals.append(
-                Duals(self.sheet.add_rows(stem, names, terms, (limit[grid.limited] - 1) / unit, sign), 1 / unit)
+                Duals(self.model_part.add_rows(stem, names, terms, (limit[grid.limited] - 1) / unit, sign), 1 / unit)
             )
         return duals[0], duals[1]

@@ -11,7 +11,7 @@ import xarray as xr
 
 from .. import internals
 from ..core.arrays import Array, padded
-from ..network.view import View
+from ..network.view import NetworkView
 
 Term = tuple[Any, Array]
 """A matrix, and the labels by snapshot of the variables that it multiplies. -1 stands for no variable."""
@@ -62,10 +62,10 @@ def add_to_objective(m: linopy.Model, labels: Array, coeffs: Array) -> None:
     m.objective.expression = m.objective.expression + extra
 
 
-class Sheet:
+class ModelPart:
     """The part of a model that belongs to one view. Its arrays have a row per snapshot."""
 
-    def __init__(self, m: linopy.Model, view: View, steps: Array) -> None:
+    def __init__(self, m: linopy.Model, view: NetworkView, steps: Array) -> None:
         self.m, self.view, self.steps = m, view, steps
         self._suffix = "".join(f"-{part}" for part in (view.scenario, view.period) if part is not None)
 

@@ -9,30 +9,30 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.breakpoints import through
 from ..core.curves import Curves
+from ..network.case import GridCase
 from ..network.checks import DISPATCHED
 from ..network.reading import FLOWS
-from ..network.stage import Stage
-from .linear import Sheet
+from .linear import ModelPart
 
 
-def keep_stored_points(curves: Curves, sheets: list[Sheet], stages: list[Stage], tolerance: float) -> Curves:
+def keep_stored_points(curves: Curves, model_parts: list[ModelPart], cases: list[GridCase], tolerance: float) -> Curves:
     """Make the adaptive curves pass through their stored values, in the snapshots whose dispatch is fixed."""
-    if not len(curves) or "unserved" not in stages[0].view.n.c.buses.dynamic:
+    if not len(curves) or "unserved" not in cases[0].view.n.c.buses.dynamic:
         return curves
-    stored = np.full(max(curves.x.max(), curves.y.max(), curves.scale.max()) + 2, np.nan)
-    for sheet, stage in zip(sheets, stages, strict=True):
-        fixed = _fixed_snapshots(stage)
-        for labels, values in _stored_values(sheet) if fixed.any() else []:
+    stored = np.full(max(curves.place.x.max(), curves.place.y.max(), curves.place.scale.max()) + 2, np.nan)
+    for model_part, case in zip(model_parts, cases, strict=True):
+        fixed = _fixed_snapshots(case)
+        for labels, values in _stored_values(model_part) if fixed.any() else []:
             wanted = (labels >= 0) & (labels < len(stored) - 1) & fixed[:, None]
             stored[labels[wanted]] = np.broadcast_to(values, labels.shape)[wanted]
-    s = np.where(curves.scaled, stored[curves.scale], 1.0)
+    s = np.where(curves.scaled, stored[curves.place.scale], 1.0)
     s[s < 1e-6] = np.nan
-    return through(curves, stored[curves.x] / s, stored[curves.y] / s, tolerance)
+    return through(curves, stored[curves.place.x] / s, stored[curves.place.y] / s, tolerance)
 
 
-def _fixed_snapshots(stage: Stage) -> Array:
+def _fixed_snapshots(case: GridCase) -> Array:
     """Where a set-point that the dispatch did not have equals its result, or schedules leave a grid no freedom."""
-    view, grid, island = stage.view, stage.grid, stage.topology.island
+    view, grid, island = case.view, case.grid, case.topology.island
     fed = island[grid.buses.get_indexer(view.static("Generator").bus)]
     steered = ~grid.is_branch & (grid.mode != "P")
     has_freedom = np.isin(island, np.r_[fed, island[grid.bus0[steered]], island[grid.bus1[steered]]])
@@ -43,12 +43,12 @@ def _fixed_snapshots(stage: Stage) -> Array:
     return solved & np.isclose(set_points, results, rtol=0, atol=1e-6).any(axis=1)
 
 
-def _stored_values(sheet: Sheet) -> list[tuple[Array, Array]]:
+def _stored_values(model_part: ModelPart) -> list[tuple[Array, Array]]:
     """The labels of the curves' variables, each with the values that the network has stored for them."""
-    view, found = sheet.view, []
+    view, found = model_part.view, []
 
     def add(c: str, variable: str, values: Array) -> None:
-        found.append((sheet.variables(f"{c}-{variable}", view.static(c).index), values))
+        found.append((model_part.variables(f"{c}-{variable}", view.static(c).index), values))
 
     for c, attr in DISPATCHED.items():
         add(c, attr, view.series(c, attr))

@@ -10,10 +10,10 @@ import pypsa
 from .. import internals
 from ..core.topology import bridges, in_control_loop
 from ..errors import Problems, listing
+from ..network.case import GridCase
 from ..network.checks import check_dispatch, checked_grid
 from ..network.outages import Contingencies, read_contingencies
 from ..network.reading import BRANCHES
-from ..network.stage import Stage
 from ..network.view import views
 from ..options import Options
 from ..solve import machine
@@ -23,12 +23,12 @@ from .security import refuse_unknown_ratings
 logger = logging.getLogger(__name__)
 
 
-def checked_stages(n: pypsa.Network, options: Options) -> tuple[list[Stage], list[Contingencies]]:
-    """The stages of ``n.model``, and their outages if there are any. Raises one InputError with every problem found."""
+def checked_cases(n: pypsa.Network, options: Options) -> tuple[list[GridCase], list[Contingencies]]:
+    """The cases of ``n.model``, and their outages if there are any. Raises one InputError with every problem found."""
     problems = Problems()
-    stages = [Stage(view, *checked_grid(view, problems)) for view in views(n, internals.solved_snapshots(n))]
-    for stage in stages:
-        check_dispatch(stage.view, stage.grid, stage.topology, problems)
+    cases = [GridCase(view, *checked_grid(view, problems)) for view in views(n, internals.solved_snapshots(n))]
+    for case in cases:
+        check_dispatch(case.view, case.grid, case.topology, problems)
     if any(f"{c}-loss" in n.model.variables for c in BRANCHES):
         problems.add("transmission_losses would count losses a second time. Leave it out: vsc_ed models them.")
     if internals.optimize_argument("compute_infeasibilities"):
@@ -40,28 +40,28 @@ def checked_stages(n: pypsa.Network, options: Options) -> tuple[list[Stage], lis
             "scale_resistance would scale resistances that optimize_transmission_expansion_iteratively also scales. "
             "Use one of the two."
         )
-    _check_cycles(n, stages, problems)
-    _check_outages(n, stages, problems)
-    size = flows.BYTES_PER_ENTRY * sum(len(stage.view.rows) * flows.ptdf_entries(stage) for stage in stages)
+    _check_cycles(n, cases, problems)
+    _check_outages(n, cases, problems)
+    size = flows.BYTES_PER_ENTRY * sum(len(case.view.rows) * flows.ptdf_entries(case) for case in cases)
     if options.formulation == "ptdf" and size > machine.memory():
         problems.add(
             f"formulation='ptdf' needs about {size / 1e9:,.0f} GB for {size // flows.BYTES_PER_ENTRY:,} coefficients, "
             f"and this machine has {machine.memory() / 1e9:,.0f} GB. Use 'sparse', which gives the same result."
         )
-    outages = [read_contingencies(stage, options.security, problems) for stage in stages] if options.security else []
+    outages = [read_contingencies(case, options.security, problems) for case in cases] if options.security else []
     for contingencies in outages:
         refuse_unknown_ratings(contingencies, problems)
     problems.raise_any()
-    return stages, outages
+    return cases, outages
 
 
-def _check_cycles(n: pypsa.Network, stages: list[Stage], problems: Problems) -> None:
+def _check_cycles(n: pypsa.Network, cases: list[GridCase], problems: Problems) -> None:
     """PyPSA writes one set of cycle constraints for all scenarios, and unless told, for all periods."""
     first: dict[int | None, pd.Series] = {}
-    for stage in stages:
-        grid = stage.grid
+    for case in cases:
+        grid = case.grid
         own = pd.Series(grid.z, grid.edges)[grid.is_branch]
-        other = first.setdefault(stage.view.period if internals.is_multi_invest(n) else None, own)
+        other = first.setdefault(case.view.period if internals.is_multi_invest(n) else None, own)
         if not own.index.equals(other.index):
             names = own.index.symmetric_difference(other.index).get_level_values("name")
             message = "is active in only some of the periods. Pass multi_investment_periods=True."
@@ -71,16 +71,16 @@ def _check_cycles(n: pypsa.Network, stages: list[Stage], problems: Problems) -> 
             problems.flag("Branch", names, "has an impedance that differs by scenario. Make it the same in all.")
 
 
-def _check_outages(n: pypsa.Network, stages: list[Stage], problems: Problems) -> None:
+def _check_outages(n: pypsa.Network, cases: list[GridCase], problems: Problems) -> None:
     """PyPSA's outage factors hold converters still, and take an outage that splits a grid for harmless."""
     outages = {c: pd.Index([]) for c in BRANCHES}
     for name in n.model.constraints:
         if found := re.search(r"-security-for-(\w+)-outage", name):
             outages[found[1]] = outages[found[1]].union(n.model.constraints[name].indexes[f"{found[1]}-outage"])
     splitting: dict[str, None] = {}
-    for stage in stages if any(map(len, outages.values())) else []:
-        grid = stage.grid
-        looped, bridge = in_control_loop(grid, stage.topology)[grid.bus0], bridges(grid, grid.is_branch)
+    for case in cases if any(map(len, outages.values())) else []:
+        grid = case.grid
+        looped, bridge = in_control_loop(grid, case.topology)[grid.bus0], bridges(grid, grid.is_branch)
         for c, names in outages.items():
             listed = grid.of(c) & grid.names.isin(names)
             message = (

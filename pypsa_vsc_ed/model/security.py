@@ -12,14 +12,14 @@ from ..errors import Problems
 from ..network.outages import Contingencies
 from ..network.reading import BRANCHES, edge_sizes
 from ..solve.security import OutageLimits, SecurityRows
-from .linear import Sheet, add_rows, add_variables
+from .linear import ModelPart, add_rows, add_variables
 
 ROWS, MOVES = f"{internals.PREFIX}security", f"{internals.PREFIX}corrective"
 
 
 @dataclass(frozen=True)
-class SecuredStage:
-    """One stage's limits by variable label, and the names of its outages and quantities."""
+class SecuredCase:
+    """One case's limits by variable label, and the names of its outages and quantities."""
 
     limits: OutageLimits
     labels: pd.Index
@@ -28,7 +28,7 @@ class SecuredStage:
 
 def refuse_unknown_ratings(contingencies: Contingencies, problems: Problems) -> None:
     """The limit after an outage must be a constant times at most one variable."""
-    grid, table = contingencies.stage.grid, contingencies.stage.view.converters
+    grid, table = contingencies.case.grid, contingencies.case.view.converters
     monitored = table.index.isin(grid.names[~grid.is_branch & np.isfinite(contingencies.emergency)])
     both = table.committable & table.p_nom_extendable & (table.p_nom_mod == 0)
     remedy = "so its limit after an outage is not linear. Leave it out of monitored."
@@ -36,22 +36,24 @@ def refuse_unknown_ratings(contingencies: Contingencies, problems: Problems) -> 
     problems.flag("VSC", table.index[monitored & both], f"is committable and extendable without p_nom_mod, {remedy}")
 
 
-def secure(sheet: Sheet, number: int, contingencies: Contingencies, flow: Array, voltage: Array) -> SecuredStage:
+def secure(
+    model_part: ModelPart, number: int, contingencies: Contingencies, flow: Array, voltage: Array
+) -> SecuredCase:
     """``flow`` and ``voltage`` are the labels of the edges' flows and of the limited buses' voltages."""
-    view, grid = sheet.view, contingencies.stage.grid
-    table, steps = view.converters, len(sheet.steps)
-    status, built = (sheet.variables(f"Link-{attr}", table.index) for attr in ("status", "p_nom"))
-    by_branch = [sheet.variables(f"{c}-s_nom", grid.names[grid.of(c)]) for c in BRANCHES]
+    view, grid = model_part.view, contingencies.case.grid
+    table, steps = view.converters, len(model_part.steps)
+    status, built = (model_part.variables(f"Link-{attr}", table.index) for attr in ("status", "p_nom"))
+    by_branch = [model_part.variables(f"{c}-s_nom", grid.names[grid.of(c)]) for c in BRANCHES]
     capacity = np.hstack([*by_branch, np.where(status >= 0, status, built)])
     size = np.where(capacity >= 0, 1.0, edge_sizes(view, grid, ""))
     module = np.where(table.p_nom_mod > 0, table.p_nom_mod, table.p_nom)
     size[:, ~grid.is_branch] = np.where(status >= 0, module, size[:, ~grid.is_branch])
 
     nothing = np.full((steps, len(contingencies.max_imbalance)), -1)
-    columns = np.hstack([flow, sheet.variables("Link-p", grid.links), voltage, nothing])
+    columns = np.hstack([flow, model_part.variables("Link-p", grid.links), voltage, nothing])
     lower, upper = contingencies.limits(size)
     limits = OutageLimits(
-        stage=number,
+        case=number,
         outages=contingencies.outages,
         snapshots=np.arange(steps),
         load=contingencies.load,
@@ -60,7 +62,7 @@ def secure(sheet: Sheet, number: int, contingencies: Contingencies, flow: Array,
         lower=lower,
         upper=upper,
     )
-    return SecuredStage(limits, contingencies.labels, contingencies.quantities)
+    return SecuredCase(limits, contingencies.labels, contingencies.quantities)
 
 
 def remove_security_rows(m: linopy.Model) -> None:

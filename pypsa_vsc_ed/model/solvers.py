@@ -14,10 +14,10 @@ from .. import internals
 from ..core.arrays import Array, padded
 from ..errors import Problems
 from ..solve.accuracy import Accuracy
-from ..solve.engine import Plan
+from ..solve.engine import SolverSetup
 from ..solve.highs import Highs
 from ..solve.machine import cores
-from ..solve.program import Basis, NearOptimum, Program, Run
+from ..solve.program import Basis, NearOptimum, Program, SolverResult
 from .linear import add_rows, add_to_objective, add_variables
 
 logger = logging.getLogger(__name__)
@@ -41,8 +41,8 @@ def check_solve(m: linopy.Model, solver_name: str, arguments: dict[str, Any]) ->
     problems.raise_any()
 
 
-def choose_plan(m: linopy.Model, solver_name: str, arguments: dict[str, Any]) -> tuple[Plan, str]:
-    """The plan, and the reason for it."""
+def choose_setup(m: linopy.Model, solver_name: str, arguments: dict[str, Any]) -> SolverSetup:
+    """HiGHS gets the matrices directly, block by block, unless only linopy can do what is asked."""
     cancelled = Event()
     files = [name for name in FILE_ARGUMENTS if arguments.get(name)]
     reason = None
@@ -55,13 +55,12 @@ def choose_plan(m: linopy.Model, solver_name: str, arguments: dict[str, Any]) ->
     allowed = next((value for name, value in arguments.items() if name.lower() == "threads"), None)
     threads = int(allowed) if allowed and int(allowed) > 0 else cores()
     if reason:
-        plan = Plan(ThroughLinopy(solver_name, arguments), split=False, threads=threads, cancelled=cancelled)
-        return plan, f"as a whole through linopy, since {reason}"
+        logger.info("The model is solved as a whole through linopy, since %s.", reason)
+        return SolverSetup(ThroughLinopy(solver_name, arguments), split=False, threads=threads, cancelled=cancelled)
     options = {k: v for k, v in arguments.items() if k not in (*FILE_ARGUMENTS, *TRANSPORT) and v is not None}
     if "log_fn" in options:
         options["log_file"] = str(options.pop("log_fn"))
-    plan = Plan(Highs(options, cancelled), split=True, threads=threads, cancelled=cancelled)
-    return plan, "in independent blocks, since HiGHS keeps its basis"
+    return SolverSetup(Highs(options, cancelled), split=True, threads=threads, cancelled=cancelled)
 
 
 class ThroughLinopy:
@@ -80,7 +79,7 @@ class ThroughLinopy:
     def renew(self) -> None:
         """Nothing to do: each run has the whole time limit."""
 
-    def run(self, program: Program, start: Basis | NearOptimum | None = None, limit: float = math.inf) -> Run:
+    def run(self, program: Program, start: Basis | NearOptimum | None = None, limit: float = math.inf) -> SolverResult:
         m, columns, rows = _as_model(program)
         with internals.silenced("linopy.constants", lambda record: True):
             status, condition = m.solve(solver_name=self.solver_name, **self.arguments)
@@ -88,29 +87,29 @@ class ThroughLinopy:
         # Without crossover, solvers are reluctant to call a solution optimal. We check it ourselves.
         unproven = not integers and condition in ("unknown", "suboptimal", "imprecise")
         if status != "ok" or not (condition == "optimal" or integers or unproven):
-            return Run(condition)
+            return SolverResult(condition)
         x = np.zeros(len(program.cost))
         for name, members in columns.items():
             x[members] = m.variables[name].solution.values
         x = np.where(np.isnan(x), np.clip(0.0, program.lo, program.hi), x)  # some solvers omit unused columns
         fault = self.accuracy.infeasibility(program, x)
         if integers:
-            return Run(condition, x) if condition == "optimal" or not fault else Run(condition)
+            return SolverResult(condition, x) if condition == "optimal" or not fault else SolverResult(condition)
         duals = np.zeros(len(program.row_lo))
         for name, members in rows.items():
             duals[members] += m.constraints[name].dual.values if "dual" in m.constraints[name] else np.nan
         loose = self.accuracy.suboptimality(program, x, duals) if program.hessian is None else ""
         if fault or (loose and (unproven or self.accuracy.interior)):
-            return Run("imprecise", reason=fault or loose)
-        return self._priced_by_highs(program, x) if loose else Run("optimal", x, duals)
+            return SolverResult("imprecise", reason=fault or loose)
+        return self._priced_by_highs(program, x) if loose else SolverResult("optimal", x, duals)
 
-    def _priced_by_highs(self, program: Program, x: Array) -> Run:
+    def _priced_by_highs(self, program: Program, x: Array) -> SolverResult:
         """Some solvers return duals of zero for the rows that their presolve removed."""
         if self._trusted:
             logger.warning("The duals from %s do not fit its solution, so prices come from HiGHS.", self.solver_name)
             self._trusted = False
         priced = Highs({}).run(program)
-        return Run("optimal", x, priced.duals) if priced.duals is not None else Run("imprecise")
+        return SolverResult("optimal", x, priced.duals) if priced.duals is not None else SolverResult("imprecise")
 
 
 def _as_model(program: Program) -> tuple[linopy.Model, dict[str, Array], dict[str, Array]]:

@@ -16,16 +16,16 @@ from ..options import Options
 from ..solve import engine
 from ..solve.program import Program
 from ..solve.security import SecurityRows
-from .build import Statement
+from .build import ModelAdditions
 from .piecewise import define_segments, remove_segments
 from .security import define_security_rows, remove_security_rows
-from .solvers import check_solve, choose_plan
+from .solvers import check_solve, choose_setup
 
 logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Solved:
+class ModelSolution:
     """A solution by label. Each array ends in a 0, which is what the label -1 reads."""
 
     condition: str
@@ -49,13 +49,13 @@ class Solved:
 
 
 def solve(
-    m: linopy.Model, statement: Statement, options: Options, solver_name: str | None, arguments: dict[str, Any]
-) -> Solved | engine.Failure:
+    m: linopy.Model, additions: ModelAdditions, options: Options, solver_name: str | None, arguments: dict[str, Any]
+) -> ModelSolution | engine.Failure:
     """Solve the model. A failure's arrays are by constraint label."""
     solver_name = solver_name or next(iter(linopy.available_solvers))
     check_solve(m, solver_name, arguments)
-    plan, reason = choose_plan(m, solver_name, arguments)
-    curves, reformulated = statement.curves, bool(m.variables.sos)
+    setup = choose_setup(m, solver_name, arguments)
+    curves, reformulated = additions.curves, bool(m.variables.sos)
     remove_segments(m)
     remove_security_rows(m)
     if reformulated:
@@ -64,27 +64,26 @@ def solve(
         program, variables, constraints = _extract(m, curves)
         position = np.full(variables.max() + 2, -1)
         position[variables] = np.arange(len(variables))
-        virtual = np.concatenate([layout.unserved.ravel() for layout in statement.layouts])
+        virtual = np.concatenate([index.unserved.ravel() for index in additions.indexes])
         last_resort = np.isin(variables, virtual) & (options.voll is None)
         # An objective that was replaced after the hook must not make unserved energy free.
         cost, stated = program.cost.copy(), program.cost[position[virtual]]
-        cost[position[virtual]] = np.where(stated > 0, stated, statement.unserved_cost)
+        cost[position[virtual]] = np.where(stated > 0, stated, additions.unserved_cost)
         program = replace(program, cost=cost, hi=np.where(last_resort, 0.0, program.hi))
-        balance = np.isin(constraints, np.concatenate([layout.balance.ravel() for layout in statement.layouts]))
-        limits = tuple(stage.limits.relabelled(position) for stage in statement.secured)
-        outcome = engine.solve(program, _relabelled(curves, position), last_resort, balance, limits, options, plan)
-        if isinstance(outcome, engine.Solution):
+        balance = np.isin(constraints, np.concatenate([index.balance.ravel() for index in additions.indexes]))
+        limits = tuple(case.limits.relabelled(position) for case in additions.secured)
+        outcome = engine.solve(program, _relabelled(curves, position), last_resort, balance, limits, options, setup)
+        if isinstance(outcome, engine.ProgramSolution):
             curves = _relabelled(outcome.curves, np.r_[variables, -1])
     finally:
         if reformulated:
             m.undo_sos_reformulation()
         segments = define_segments(m, curves)
 
-    found = outcome.security if isinstance(outcome, engine.Solution) else SecurityRows.none()
+    found = outcome.security if isinstance(outcome, engine.ProgramSolution) else SecurityRows.none()
     security_rows, moves = define_security_rows(m, found, variables)
     primal, dual = (np.r_[blank, 0.0] for blank in internals.blank_solution(m))
     if isinstance(outcome, engine.Failure):
-        logger.info("Tried to solve %s.", reason)
         internals.assign_result(m, "warning", outcome.condition)
         if outcome.imbalance is None:
             return outcome
@@ -92,17 +91,15 @@ def solve(
         imbalance[constraints], binding[constraints] = outcome.imbalance, outcome.binding
         return replace(outcome, imbalance=imbalance, binding=binding)
 
-    logger.info(
-        "Solved %s: %s formulation, %d blocks, %d runs.", reason, statement.formulation, outcome.blocks, outcome.runs
-    )
-    if statement.secured:
-        outages = max(len(stage.labels) for stage in statement.secured)
+    pieces = f", as {outcome.blocks} independent blocks," if outcome.blocks > 1 else ""
+    runs = "1 run" if outcome.runs == 1 else f"{outcome.runs} runs"
+    logger.info("Solved the %s formulation%s in %s of %s.", additions.formulation, pieces, runs, solver_name)
+    if additions.secured:
+        outages = max(len(case.labels) for case in additions.secured)
         logger.info("Secured against %d outages, with %d rows for their limits.", outages, len(outcome.security))
-    for layout in statement.layouts:
-        variable = m.variables[layout.unserved_name]
-        variable.update(
-            upper=variable.upper.copy(data=np.where(outcome.opened[position[layout.unserved]], np.inf, 0.0))
-        )
+    for index in additions.indexes:
+        variable = m.variables[index.unserved_name]
+        variable.update(upper=variable.upper.copy(data=np.where(outcome.opened[position[index.unserved]], np.inf, 0.0)))
     primal[variables], primal[segments.columns] = outcome.x, outcome.d
     traces = virtual[~outcome.in_use[position[virtual]]]
     residual = outcome.residual + np.abs(primal[traces]).max(initial=0)
@@ -113,8 +110,8 @@ def solve(
     primal[moves], dual[security_rows] = outcome.moves, sense * outcome.security_duals
     internals.assign_result(m, "ok", outcome.condition, (primal[:-1], dual[:-1], sense * program.value(outcome.x)))
     slope, rounding = np.zeros((2, len(primal)))
-    slope[curves.y], rounding[curves.x[curves.is_loss]] = _slopes(outcome), outcome.rounding[curves.is_loss]
-    return Solved(
+    slope[curves.place.y], rounding[curves.place.x[curves.is_loss]] = _slopes(outcome), outcome.rounding[curves.is_loss]
+    return ModelSolution(
         condition=outcome.condition,
         primal=primal,
         dual=np.nan_to_num(dual),
@@ -132,7 +129,7 @@ def _extract(m: linopy.Model, curves: Curves) -> tuple[Program, Array, Array]:
     """The model as a program, with the labels of its columns and rows."""
     matrices, sense = m.matrices, -1 if m.sense == "max" else 1
     bounded = np.isfinite(matrices.lb) | np.isfinite(matrices.ub)
-    if np.isin(curves.y, matrices.vlabels[bounded]).any():
+    if np.isin(curves.place.y, matrices.vlabels[bounded]).any():
         raise InputError("A loss or quadratic_cost variable has bounds. Limit it with a constraint instead.")
     scalings = [m.variables[name].scaling for name in m.variables] + [c.scaling for _, c in m.constraints.items()]
     if m.objective.scaling != 1 or any((scaling.values != 1).any() for scaling in scalings):
@@ -154,10 +151,10 @@ def _extract(m: linopy.Model, curves: Curves) -> tuple[Program, Array, Array]:
 
 def _relabelled(curves: Curves, lookup: Array) -> Curves:
     """``lookup`` ends in -1, so that no scale stays no scale."""
-    return replace(curves, x=lookup[curves.x], y=lookup[curves.y], scale=lookup[curves.scale])
+    return curves.with_place(x=lookup[curves.place.x], y=lookup[curves.place.y], scale=lookup[curves.place.scale])
 
 
-def _slopes(solution: engine.Solution) -> Array:
+def _slopes(solution: engine.ProgramSolution) -> Array:
     """Each curve's slope at its operating point. On a breakpoint, the duals tell which value between applies."""
     size, near = len(solution.curves), solution.curves.in_use.touching(solution.u)
     low, high = (-largest_in_groups(near.owner, -near.slope, size), largest_in_groups(near.owner, near.slope, size))

@@ -10,13 +10,13 @@ from ..core.topology import Topology, find_topology, fixed_twice
 from ..errors import InputError, Problems, listing
 from .component import LOSSES, NUMBERS, SERIES
 from .reading import BRANCHES, electric_buses, flow_directions, injections, read_grid
-from .view import View, views
+from .view import NetworkView, views
 
 DISPATCHED = {"Generator": "p", "Link": "p", "Process": "p", "Store": "p", "StorageUnit": "p_dispatch"}
 """The components that can have a quadratic cost, and the variable that it is on."""
 
 
-def checked_grid(view: View, problems: Problems) -> tuple[Grid, Topology]:
+def checked_grid(view: NetworkView, problems: Problems) -> tuple[Grid, Topology]:
     """Read the grid and note what is wrong with it. It is of no use if anything is."""
     if electric_buses(view).empty:
         problems.add("The network has no bus with carrier 'AC' or 'DC'. Set the electric buses' carrier.")
@@ -30,13 +30,13 @@ def checked_grid(view: View, problems: Problems) -> tuple[Grid, Topology]:
     return grid, topology
 
 
-def _carriers(view: View, table: pd.DataFrame) -> pd.Series:
+def _carriers(view: NetworkView, table: pd.DataFrame) -> pd.Series:
     carrier = view.static("Bus").carrier
     ends = [carrier.reindex(table[end]).fillna("?").to_numpy(object) for end in ("bus0", "bus1")]
     return pd.Series(ends[0] + "-" + ends[1], table.index, dtype=object)
 
 
-def _check_branches(view: View, problems: Problems) -> None:
+def _check_branches(view: NetworkView, problems: Problems) -> None:
     for c in BRANCHES:
         table = view.static(c)
         ends = _carriers(view, table)
@@ -59,7 +59,7 @@ def _check_branches(view: View, problems: Problems) -> None:
             problems.flag(c, table.index[broken], message)
 
 
-def _check_connections(view: View, problems: Problems) -> None:
+def _check_connections(view: NetworkView, problems: Problems) -> None:
     table = view.converters
     ends, controlled = _carriers(view, table), table.control_mode.isin(CONTROLLED)
     for mode, group in table[~table.control_mode.isin(MODES)].groupby("control_mode"):
@@ -90,7 +90,7 @@ def _check_connections(view: View, problems: Problems) -> None:
         problems.flag("VSC", table.index[broken], message)
 
 
-def _check_numbers(view: View, problems: Problems) -> None:
+def _check_numbers(view: NetworkView, problems: Problems) -> None:
     table = view.converters
     for attr in NUMBERS:
         values = view.setpoint(attr, table.index) if attr in SERIES else table[[attr]].to_numpy(float).T
@@ -126,7 +126,7 @@ def _check_references(grid: Grid, topology: Topology, problems: Problems) -> Non
     problems.flag("Bus", grid.buses[crossed], "v_mag_pu_min is above v_mag_pu_max. Correct the limits.")
 
 
-def check_dispatch(view: View, grid: Grid, topology: Topology, problems: Problems) -> None:
+def check_dispatch(view: NetworkView, grid: Grid, topology: Topology, problems: Problems) -> None:
     """Note the schedules, ratings and costs that cannot be dispatched."""
     table = view.converters
     names, scheduled = table.index, (table.control_mode == "P").to_numpy()

@@ -13,7 +13,7 @@ from ..core.arrays import Array
 from ..core.grid import Grid
 from ..errors import listing
 from .reading import BRANCHES, edge_series
-from .view import View
+from .view import NetworkView
 
 logger = logging.getLogger(__name__)
 
@@ -22,19 +22,19 @@ COLUMNS = ["r_pu_opt", "r_pu_base"]
 OVERSTATED = 0.1
 
 
-def _column(view: View, grid: Grid, attr: str) -> Array:
+def _column(view: NetworkView, grid: Grid, attr: str) -> Array:
     """A static attribute of the lines and transformers; NaN where there is no such column."""
     tables = [view.static(c).reindex(index=grid.names[grid.of(c)], columns=[attr]) for c in BRANCHES]
     return np.concatenate([table[attr].to_numpy(float) for table in tables])
 
 
-def scalable_capacity(view: View, grid: Grid) -> Array:
+def scalable_capacity(view: NetworkView, grid: Grid) -> Array:
     """By branch: the ``s_nom`` to which its resistance belongs if it is extendable from there, else NaN."""
     s_nom = _column(view, grid, "s_nom")
     return np.where((_column(view, grid, "s_nom_extendable") > 0) & (s_nom > 0) & (s_nom < np.inf), s_nom, np.nan)
 
 
-def resistance_as_built(view: View, grid: Grid) -> Array:
+def resistance_as_built(view: NetworkView, grid: Grid) -> Array:
     """By branch: its resistance, or the scaled one if it has since been fixed at its optimal capacity."""
     r = grid.r[grid.is_branch]
     fixed = (_column(view, grid, "s_nom_extendable") == 0) & np.isclose(_column(view, grid, "r_pu_base"), r, atol=0)
@@ -42,7 +42,7 @@ def resistance_as_built(view: View, grid: Grid) -> Array:
     return np.where(fixed, _column(view, grid, "r_pu_opt"), r)
 
 
-def store_resistances(view: View, grid: Grid, r: Array) -> None:
+def store_resistances(view: NetworkView, grid: Grid, r: Array) -> None:
     """Keep the resistances that the losses were modelled with, where they were scaled."""
     own, capacity = grid.r[grid.is_branch], _column(view, grid, "s_nom_opt")
     base = scalable_capacity(view, grid)
@@ -62,7 +62,7 @@ def forget_resistances(n: pypsa.Network) -> None:
             c.static = c.static.drop(columns=COLUMNS, errors="ignore")
 
 
-def warn_if_overstated(view: View, grid: Grid) -> None:
+def warn_if_overstated(view: NetworkView, grid: Grid) -> None:
     """After a solve without ``scale_resistance``."""
     lost = view.hours @ edge_series(view, grid, "loss")[:, grid.is_branch]
     with np.errstate(divide="ignore"):

@@ -1,4 +1,4 @@
-"""The outages, emergency limits and responses of a stage, read from the network."""
+"""The outages, emergency limits and responses of a case, read from the network."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,16 +11,16 @@ from ..core.outages import Outages
 from ..core.response import Intact
 from ..errors import Problems
 from ..security import Element, Security
+from .case import GridCase
 from .reading import FLOWS, converter_sizes, edge_series, edge_sizes, injections, sum_at
-from .stage import Stage
-from .view import View
+from .view import NetworkView
 
 
 @dataclass(frozen=True)
 class Contingencies:
-    """One stage's outages and what is checked after them. Its quantities are those of `Intact`."""
+    """One case's outages and what is checked after them. Its quantities are those of `Intact`."""
 
-    stage: Stage
+    case: GridCase
     outages: Outages
     labels: pd.Index
     emergency: Array
@@ -29,17 +29,17 @@ class Contingencies:
 
     @cached_property
     def elements(self) -> pd.MultiIndex:
-        return elements_of(self.stage)
+        return elements_of(self.case)
 
     @property
     def load(self) -> Array:
         """By snapshot and bus: the weights in which an area takes up an imbalance, unless others are set."""
-        return np.maximum(-injections(self.stage.view, self.stage.grid.buses, ("Load",), "p_set"), 0)
+        return np.maximum(-injections(self.case.view, self.case.grid.buses, ("Load",), "p_set"), 0)
 
     @property
     def quantities(self) -> pd.DataFrame:
         """Each quantity's ``component``, ``name`` and ``kind``, and the ``unit`` and ``zero`` of its values."""
-        grid, watched = self.stage.grid, self.outages.intact.watched
+        grid, watched = self.case.grid, self.outages.intact.watched
         elements = self.elements.to_frame(index=False).assign(kind="limit", unit=1.0, zero=0.0)
         voltages = {"name": grid.buses[grid.limited], "kind": "voltage", "unit": grid.potential_unit[grid.limited]}
         imbalances = {"name": grid.buses[watched], "kind": "imbalance", "unit": 1.0, "zero": 0.0}
@@ -48,7 +48,7 @@ class Contingencies:
 
     def limits(self, size: Array) -> tuple[Array, Array]:
         """The lower and upper limits by snapshot and quantity, for edges of the given ``size``."""
-        view, grid, limits = self.stage.view, self.stage.grid, []
+        view, grid, limits = self.case.view, self.case.grid, []
         unit = grid.potential_unit[grid.limited]
         for side, attr, voltage in ((-1, "p_min_pu", grid.v_min), (1, "p_max_pu", grid.v_max)):
             per_unit = np.where(
@@ -65,23 +65,23 @@ class Contingencies:
 
     def limits_as_built(self, committed: bool = True) -> tuple[Array, Array]:
         """With the capacities, and unless told otherwise the commitments, that are stored."""
-        view, grid = self.stage.view, self.stage.grid
+        view, grid = self.case.view, self.case.grid
         size = np.tile(edge_sizes(view, grid), (len(view.rows), 1))
         if committed:
             size[:, ~grid.is_branch] = converter_sizes(view)
         return self.limits(size)
 
 
-def elements_of(stage: Stage) -> pd.MultiIndex:
+def elements_of(case: GridCase) -> pd.MultiIndex:
     """The edges and then the ordinary Links, as (component, name)."""
-    links = pd.MultiIndex.from_product([["Link"], stage.grid.links], names=stage.grid.edges.names)
-    return stage.grid.edges.append(links)
+    links = pd.MultiIndex.from_product([["Link"], case.grid.links], names=case.grid.edges.names)
+    return case.grid.edges.append(links)
 
 
-def read_contingencies(stage: Stage, security: Security, problems: Problems) -> Contingencies:
+def read_contingencies(case: GridCase, security: Security, problems: Problems) -> Contingencies:
     """Notes what is wrong with the names and values. The result is of no use if anything is."""
-    view, grid, elements = stage.view, stage.grid, elements_of(stage)
-    names = _Names(stage, problems)
+    view, grid, elements = case.view, case.grid, elements_of(case)
+    names = _Names(case, problems)
     position = {element: k for k, element in enumerate(elements)}
     listed = security.outages
     failed = {}
@@ -109,8 +109,8 @@ def read_contingencies(stage: Stage, security: Security, problems: Problems) -> 
     generators = view.static("Generator")
     capacity = np.clip(generators.p_nom.to_numpy(float) * generators.sign.to_numpy(float), 0, 1e12)
     intact = Intact(
-        bgvsc=stage.bgvsc,
-        slacks=stage.topology.slacks,
+        bgvsc=case.bgvsc,
+        slacks=case.topology.slacks,
         rating=edge_sizes(view, grid, ""),
         corrective=corrective,
         participation=_numbers(view, "Bus", "participation", grid.buses, 0, problems),
@@ -118,18 +118,18 @@ def read_contingencies(stage: Stage, security: Security, problems: Problems) -> 
         watched=watched,
     )
     return Contingencies(
-        stage, Outages(intact, list(failed.values())), pd.Index(list(failed), dtype=object), emergency, np.array(limits)
+        case, Outages(intact, list(failed.values())), pd.Index(list(failed), dtype=object), emergency, np.array(limits)
     )
 
 
-def outage_labels(view: View, security: Security) -> list[str]:
+def outage_labels(view: NetworkView, security: Security) -> list[str]:
     """Every label that an outage of these options can have."""
     names = [(c, name) for c in FLOWS for name in view.n.c[c].static.index.get_level_values(-1)]
     own = [label for label, _ in security.outages or () if label]
     return [*(name for _, name in names), *(f"{c} {name}" for c, name in names), *own]
 
 
-def _numbers(view: View, c: str, attr: str, names: pd.Index, default: float, problems: Problems) -> Array:
+def _numbers(view: NetworkView, c: str, attr: str, names: pd.Index, default: float, problems: Problems) -> Array:
     """An optional column of numbers that are 0 or more. Only ``emergency_pu`` may be infinite."""
     given = view.static(c).reindex(index=names, columns=[attr])[attr].astype(object)
     values = pd.to_numeric(given.mask(given.isna() | (given == ""), default), errors="coerce").to_numpy(float)
@@ -143,15 +143,15 @@ def _numbers(view: View, c: str, attr: str, names: pd.Index, default: float, pro
 class _Names:
     """Finds the lines, transformers and Links that the user names."""
 
-    def __init__(self, stage: Stage, problems: Problems) -> None:
-        self._view, self._problems = stage.view, problems
-        self._tables = {c: stage.view.own(stage.view.n.c[c].static) for c in FLOWS}
+    def __init__(self, case: GridCase, problems: Problems) -> None:
+        self._view, self._problems = case.view, problems
+        self._tables = {c: case.view.own(case.view.n.c[c].static) for c in FLOWS}
         self._components: dict[str, list[str]] = {}
         for c, table in self._tables.items():
             for name in table.index.get_level_values(-1):
                 self._components.setdefault(name, []).append(c)
         links = self._tables["Link"]
-        ports = links.filter(regex=r"^bus\d+$").isin(list(stage.grid.buses))
+        ports = links.filter(regex=r"^bus\d+$").isin(list(case.grid.buses))
         self._other_links = set(links.index[~(ports.bus0 & ports.bus1) | (ports.sum(axis=1) > 2)])
         self._inactive = {(c, name) for c, table in self._tables.items() for name in table.index[~table.active]}
 

@@ -11,7 +11,7 @@ from ..core.arrays import Array, natural_rank, times
 from ..core.bgvsc import control_targets
 from ..core.grid import Grid
 from .component import LOSSES
-from .view import ONE_PORTS, View
+from .view import ONE_PORTS, NetworkView
 
 BRANCHES = ("Line", "Transformer")
 FLOWS = {"Line": "s", "Transformer": "s", "Link": "p"}
@@ -32,12 +32,12 @@ def with_impedances(n: pypsa.Network) -> Iterator[None]:
             n.c[name].static = table
 
 
-def electric_buses(view: View) -> pd.DataFrame:
+def electric_buses(view: NetworkView) -> pd.DataFrame:
     buses = view.static("Bus")
     return buses[buses.carrier.isin(["AC", "DC"])]
 
 
-def read_grid(view: View) -> Grid:
+def read_grid(view: NetworkView) -> Grid:
     """The grid, less any edge with an end that is not an AC or DC bus."""
     buses = electric_buses(view)
     is_dc = (buses.carrier == "DC").to_numpy()
@@ -77,7 +77,7 @@ def read_grid(view: View) -> Grid:
     )
 
 
-def _slack_rank(view: View, buses: pd.Index) -> Array:
+def _slack_rank(view: NetworkView, buses: pd.Index) -> Array:
     """Buses by their largest generator, then the others. Names settle ties, so row order never matters."""
     generators = view.static("Generator")
     order = np.lexsort((natural_rank(generators.index), -generators.p_nom.to_numpy(float)))
@@ -87,17 +87,17 @@ def _slack_rank(view: View, buses: pd.Index) -> Array:
     return rank
 
 
-def edge_series(view: View, grid: Grid, attr: str, default: float | None = None) -> Array:
+def edge_series(view: NetworkView, grid: Grid, attr: str, default: float | None = None) -> Array:
     """One attribute of lines, transformers and converters, by snapshot and edge."""
     return np.hstack([view.series(c, attr, grid.names[grid.of(c)], default) for c in FLOWS])
 
 
-def edge_sizes(view: View, grid: Grid, suffix: str = "_opt") -> Array:
+def edge_sizes(view: NetworkView, grid: Grid, suffix: str = "_opt") -> Array:
     """Each edge's nominal capacity. ``suffix`` picks that of an extendable edge."""
     return np.concatenate([view.capacity(c, grid.names[grid.of(c)], suffix) for c in FLOWS])
 
 
-def edge_limits(view: View, grid: Grid, suffix: str = "_opt") -> tuple[Array, Array]:
+def edge_limits(view: NetworkView, grid: Grid, suffix: str = "_opt") -> tuple[Array, Array]:
     """The lower and upper limit of each edge's flow. ``suffix`` picks an extendable edge's capacity."""
     capacity = edge_sizes(view, grid, suffix)
     branch = edge_series(view, grid, "s_max_pu")
@@ -106,21 +106,21 @@ def edge_limits(view: View, grid: Grid, suffix: str = "_opt") -> tuple[Array, Ar
     return times(lower, capacity), times(upper, capacity)
 
 
-def read_targets(view: View, grid: Grid) -> Array:
+def read_targets(view: NetworkView, grid: Grid) -> Array:
     """The right-hand sides of the control equations, by snapshot and controlled converter."""
     names = grid.names[grid.is_controlled]
     v_set, phi_set = view.setpoint("v_set", names), view.setpoint("phi_set", names)
     return control_targets(grid, v_set, phi_set, view.converters.p_ref[names].to_numpy())
 
 
-def read_shifts(view: View, grid: Grid, attr: str = "phase_shift") -> Array:
+def read_shifts(view: NetworkView, grid: Grid, attr: str = "phase_shift") -> Array:
     """Phase shifts in radians, by snapshot and edge."""
     shifts = np.zeros((len(view.rows), len(grid.edges)))
     shifts[:, grid.of("Transformer")] = view.series("Transformer", attr, grid.names[grid.of("Transformer")])
     return np.radians(shifts)
 
 
-def read_loss_coefficients(view: View, grid: Grid) -> tuple[Array, Array, Array, Array]:
+def read_loss_coefficients(view: NetworkView, grid: Grid) -> tuple[Array, Array, Array, Array]:
     """The converters' a, b, and c for negative and positive ``p0``, per unit of ``p_nom``.
 
     An ``efficiency`` below 1 is a loss in proportion to the power, whichever way it flows.
@@ -135,7 +135,7 @@ def read_loss_coefficients(view: View, grid: Grid) -> tuple[Array, Array, Array,
     )
 
 
-def flow_directions(view: View, names: pd.Index) -> tuple[Array, Array]:
+def flow_directions(view: NetworkView, names: pd.Index) -> tuple[Array, Array]:
     """By snapshot and Link: whether its limits and its ``p_set`` let ``p0`` be above zero, and below."""
     p_set = view.series("Link", "p_set", names)
     lowest, highest = (
@@ -144,14 +144,14 @@ def flow_directions(view: View, names: pd.Index) -> tuple[Array, Array]:
     return highest > 0, lowest < 0
 
 
-def converter_sizes(view: View) -> Array:
+def converter_sizes(view: NetworkView) -> Array:
     """By snapshot and converter: the MW that are built and switched on."""
     table = view.converters
     unit = np.where(table.committable & (table.p_nom_mod > 0), table.p_nom_mod, view.capacity("Link", table.index))
     return times(np.where(table.committable, view.series("Link", "status", table.index), 1.0), unit)
 
 
-def converter_losses(view: View, p0: Array) -> Array:
+def converter_losses(view: NetworkView, p0: Array) -> Array:
     """By snapshot and converter: the loss at ``p0``, on the quadratic curve."""
     table, size = view.converters, converter_sizes(view)
     a, b, rec, inv = table[LOSSES].to_numpy(float).T
@@ -168,7 +168,7 @@ def sum_at(buses: pd.Index, at: pd.Series, values: Array) -> Array:
     return total.T
 
 
-def injections(view: View, buses: pd.Index, components: tuple[str, ...] = ONE_PORTS, attr: str = "p") -> Array:
+def injections(view: NetworkView, buses: pd.Index, components: tuple[str, ...] = ONE_PORTS, attr: str = "p") -> Array:
     """What one-port components feed in, by snapshot and bus. A load counts negative."""
     total = np.zeros((len(view.rows), len(buses)))
     for c in components:
@@ -177,7 +177,7 @@ def injections(view: View, buses: pd.Index, components: tuple[str, ...] = ONE_PO
     return total
 
 
-def port_injections(view: View, buses: pd.Index) -> Array:
+def port_injections(view: NetworkView, buses: pd.Index) -> Array:
     """What Links and Processes feed in, by snapshot and bus."""
     total = np.zeros((len(view.rows), len(buses)))
     for c in ("Link", "Process"):

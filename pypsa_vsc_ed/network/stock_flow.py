@@ -9,12 +9,12 @@ import pypsa
 from ..errors import listing
 from .component import modes
 from .reading import converter_losses
-from .view import View, views
+from .view import NetworkView, views
 
 logger = logging.getLogger(__name__)
 
 
-def _views_with_converters(n: pypsa.Network, snapshots: pd.Index) -> list[View]:
+def _views_with_converters(n: pypsa.Network, snapshots: pd.Index) -> list[NetworkView]:
     return views(n, snapshots) if (modes(n.c.links.static) != "").any() else []
 
 

@@ -17,7 +17,7 @@ NOMINAL = {"Line": "s_nom", "Transformer": "s_nom", "Store": "e_nom"}
 
 
 @dataclass(frozen=True)
-class View:
+class NetworkView:
     """The components that are active in one scenario and period, over some of that period's snapshots."""
 
     n: pypsa.Network
@@ -127,7 +127,7 @@ class View:
         table.loc[self._columns(names), attr] = values
 
 
-def views(n: pypsa.Network, snapshots: pd.Index | None = None) -> list[View]:
+def views(n: pypsa.Network, snapshots: pd.Index | None = None) -> list[NetworkView]:
     """A view for each scenario and each period that has some of the snapshots."""
     rows = np.arange(len(n.snapshots)) if snapshots is None else n.snapshots.get_indexer(snapshots)
     parts: list[tuple[Any, Array]] = [(None, rows)]
@@ -135,10 +135,10 @@ def views(n: pypsa.Network, snapshots: pd.Index | None = None) -> list[View]:
         period = n.snapshots.get_level_values("period")[rows]
         parts = [(p, rows[period == p]) for p in period.unique()]
     scenarios = list(n.scenarios) if n.has_scenarios else [None]
-    return [View(n, part, scenario, p) for scenario in scenarios for p, part in parts]
+    return [NetworkView(n, part, scenario, p) for scenario in scenarios for p, part in parts]
 
 
-def stack_series(parts: list[View], tables: list[pd.DataFrame]) -> pd.DataFrame:
+def stack_series(parts: list[NetworkView], tables: list[pd.DataFrame]) -> pd.DataFrame:
     """Join tables that have a row per snapshot. As in PyPSA, scenarios are an outer level of the columns."""
     joined = {
         scenario: pd.concat([t for view, t in zip(parts, tables, strict=True) if view.scenario == scenario])
@@ -147,7 +147,7 @@ def stack_series(parts: list[View], tables: list[pd.DataFrame]) -> pd.DataFrame:
     return joined[None] if None in joined else pd.concat(joined, axis=1, names=["scenario"])
 
 
-def stack_static(parts: list[View], tables: list[Any], levels: tuple[str, ...] = ("scenario", "period")) -> Any:
+def stack_static(parts: list[NetworkView], tables: list[Any], levels: tuple[str, ...] = ("scenario", "period")) -> Any:
     """Join other tables, keeping scenarios and periods apart as outer levels of the index."""
     names = [level for level in levels if getattr(parts[0], level) is not None]
     keys = [tuple(getattr(view, level) for level in names) for view in parts]

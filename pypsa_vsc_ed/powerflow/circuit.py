@@ -7,16 +7,16 @@ import pypsa
 from ..core.acdc import Circuit
 from ..core.arrays import Array
 from ..errors import Problems
+from ..network.case import GridCase
 from ..network.expansion import resistance_as_built
 from ..network.reading import BRANCHES
-from ..network.stage import Stage
 
 _MODEL = {"r_pu": 0.0, "x_pu": 0.0, "g_pu": 0.0, "b_pu": 0.0, "tap_ratio": 1.0, "tap_side": 0.0}
 """What PyPSA makes a branch's admittances from, and the value for a component that lacks it."""
 
 
-def read_circuit(stage: Stage, problems: Problems) -> Circuit:
-    view, grid = stage.view, stage.grid
+def read_circuit(case: GridCase, problems: Problems) -> Circuit:
+    view, grid = case.view, case.grid
     columns = [*_MODEL, "s_nom_extendable", "r_pu_opt", "r_pu_base"]
     tables = [view.static(c).reindex(index=grid.names[grid.of(c)], columns=columns).astype(float) for c in BRANCHES]
     table = pd.DataFrame(np.vstack(tables), columns=columns).fillna(_MODEL)
@@ -38,7 +38,7 @@ def read_circuit(stage: Stage, problems: Problems) -> Circuit:
     two_ports = np.zeros((len(grid.edges), 2, 2), complex)
     if len(table):
         two_ports[grid.is_branch] = _two_ports(table[list(_MODEL)])
-    bus, admittance = read_shunts(stage)
+    bus, admittance = read_shunts(case)
     broken = view.static("ShuntImpedance").index[~np.isfinite(admittance)]
     problems.flag("ShuntImpedance", broken, "g and b must be finite.")
     shunts = np.zeros(len(grid.buses), complex)
@@ -60,9 +60,9 @@ def _two_ports(branches: pd.DataFrame) -> Array:
     return np.stack([sub_network.Y0.toarray(), sub_network.Y1.toarray()], axis=1)
 
 
-def read_shunts(stage: Stage) -> tuple[Array, Array]:
+def read_shunts(case: GridCase) -> tuple[Array, Array]:
     """Each shunt impedance's bus, and its admittance, which is 0 outside the grid."""
-    table = stage.view.static("ShuntImpedance")
-    bus, v_nom = stage.grid.buses.get_indexer(table.bus), stage.view.static("Bus").v_nom.reindex(table.bus)
-    admittance = table.g.to_numpy(float) + 1j * table.b.to_numpy(float) * ~stage.grid.is_dc[bus]
+    table = case.view.static("ShuntImpedance")
+    bus, v_nom = case.grid.buses.get_indexer(table.bus), case.view.static("Bus").v_nom.reindex(table.bus)
+    admittance = table.g.to_numpy(float) + 1j * table.b.to_numpy(float) * ~case.grid.is_dc[bus]
     return bus, np.where(bus >= 0, admittance * v_nom.to_numpy(float) ** 2, 0)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from ..core.arrays import Array
 from ..errors import Problems
+from ..network.case import GridCase
 from ..network.reading import (
     converter_sizes,
     edge_series,
@@ -16,12 +17,11 @@ from ..network.reading import (
     sum_at,
     times,
 )
-from ..network.stage import Stage
-from ..network.view import ONE_PORTS, View
+from ..network.view import ONE_PORTS, NetworkView
 
 
 @dataclass(frozen=True)
-class Point:
+class OperatingPoint:
     """Arrays have a row per snapshot."""
 
     dispatched: bool
@@ -46,10 +46,10 @@ class Point:
     """By snapshot, coefficient and edge; see `Equations.curves`."""
 
 
-def read_point(stage: Stage, dispatched: bool, problems: Problems) -> Point:
-    view, grid = stage.view, stage.grid
-    units, power = _read_units(stage, dispatched, problems)
-    injection, ports = _read_ports(stage, dispatched, problems)
+def read_point(case: GridCase, dispatched: bool, problems: Problems) -> OperatingPoint:
+    view, grid = case.view, case.grid
+    units, power = _read_units(case, dispatched, problems)
+    injection, ports = _read_ports(case, dispatched, problems)
     fed, at = power * units.sign.to_numpy(), pd.Series(units.bus.to_numpy())
     positions = pd.RangeIndex(len(grid.buses))
     injection = injection + sum_at(positions, at, fed.real) + 1j * sum_at(positions, at, fed.imag) * ~grid.is_dc
@@ -79,22 +79,22 @@ def read_point(stage: Stage, dispatched: bool, problems: Problems) -> Point:
     v_set = view.series("Bus", "v_mag_pu_set", grid.buses)
     broken = ~(np.isfinite(v_set) & (v_set > 0)).all(axis=0)
     problems.flag("Bus", grid.buses[broken], "v_mag_pu_set must be a finite number above 0.")
-    q_set, v_ac_set = (_reactive_setpoint(stage, attr, problems) for attr in ("q_set", "v_ac_set"))
+    q_set, v_ac_set = (_reactive_setpoint(case, attr, problems) for attr in ("q_set", "v_ac_set"))
     problems.flag("VSC", grid.names[(v_ac_set <= 0).any(axis=0)], "v_ac_set must be above 0, or unset.")
     problems.raise_any()
 
-    governed = flow * stage.bgvsc.governed * dispatched
-    potential = stage.bgvsc.state(governed @ grid.incidence, read_targets(view, grid), shift)[0]
+    governed = flow * case.bgvsc.governed * dispatched
+    potential = case.bgvsc.state(governed @ grid.incidence, read_targets(view, grid), shift)[0]
     # Without a dispatch, a DC grid that no converter controls is at its buses' set-point.
-    floating = np.isin(stage.topology.island, stage.topology.island[stage.topology.slacks]) & (not dispatched)
+    floating = np.isin(case.topology.island, case.topology.island[case.topology.slacks]) & (not dispatched)
     angle, magnitude = potential * ~grid.is_dc, np.where(grid.is_dc & ~floating, 1 + potential, v_set)
-    converters = size, np.nan_to_num(q_set), v_ac_set, _read_curves(stage, size)
-    return Point(dispatched, units, power, ports, injection, angle, magnitude, flow, shift, *converters)
+    converters = size, np.nan_to_num(q_set), v_ac_set, _read_curves(case, size)
+    return OperatingPoint(dispatched, units, power, ports, injection, angle, magnitude, flow, shift, *converters)
 
 
-def _read_units(stage: Stage, dispatched: bool, problems: Problems) -> tuple[pd.DataFrame, Array]:
+def _read_units(case: GridCase, dispatched: bool, problems: Problems) -> tuple[pd.DataFrame, Array]:
     """A ``p_set`` comes first. Then comes the dispatch, or without one a case file's ``p_set_pf``."""
-    view, tables, powers = stage.view, {}, []
+    view, tables, powers = case.view, {}, []
     for c in ONE_PORTS:
         table = view.static(c)
         p, q = view.series(c, "p_set"), view.series(c, "q_set")
@@ -104,7 +104,7 @@ def _read_units(stage: Stage, dispatched: bool, problems: Problems) -> tuple[pd.
         control = table.control.fillna("").to_numpy(object) if c == "Generator" else np.full(len(table), "PQ", object)
         unknown = ~np.isin(control, ["", "PQ", "PV", "Slack"])
         problems.flag(c, table.index[unknown], "control must be PQ, PV or Slack.")
-        columns = {"bus": stage.grid.buses.get_indexer(table.bus), "sign": table.sign.to_numpy(float)}
+        columns = {"bus": case.grid.buses.get_indexer(table.bus), "sign": table.sign.to_numpy(float)}
         tables[c] = pd.DataFrame(
             columns | {"control": control, "component": c, "is_generator": c == "Generator"}, table.index
         )
@@ -112,10 +112,10 @@ def _read_units(stage: Stage, dispatched: bool, problems: Problems) -> tuple[pd.
 
 
 def _read_ports(
-    stage: Stage, dispatched: bool, problems: Problems
+    case: GridCase, dispatched: bool, problems: Problems
 ) -> tuple[Array, dict[tuple[str, str], pd.DataFrame]]:
     """What ordinary Links, Processes and virtual generators feed in by bus, and the powers at the ports."""
-    view, buses = stage.view, stage.grid.buses
+    view, buses = case.view, case.grid.buses
     injection, ports = np.nan_to_num(view.series("Bus", "unserved", buses)) * dispatched, {}
     for c, table in (("Link", view.static("Link").drop(view.converters.index)), ("Process", view.static("Process"))):
         for port in view.n.c[c].ports if len(table) else []:
@@ -129,7 +129,7 @@ def _read_ports(
     return injection, ports
 
 
-def _port_at_setpoint(view: View, c: str, port: str, names: pd.Index, problems: Problems) -> Array:
+def _port_at_setpoint(view: NetworkView, c: str, port: str, names: pd.Index, problems: Problems) -> Array:
     p_set = np.nan_to_num(view.series(c, "p_set", names))
     if c == "Link" and port == "0":
         return p_set
@@ -141,9 +141,9 @@ def _port_at_setpoint(view: View, c: str, port: str, names: pd.Index, problems: 
     return -p_set * view.series(c, attr, names)
 
 
-def _reactive_setpoint(stage: Stage, attr: str, problems: Problems) -> Array:
+def _reactive_setpoint(case: GridCase, attr: str, problems: Problems) -> Array:
     """By snapshot and edge; NaN where it is unset."""
-    view, grid, table = stage.view, stage.grid, stage.view.converters
+    view, grid, table = case.view, case.grid, case.view.converters
     given = table.reindex(columns=[attr])[attr].astype(object)
     static = pd.to_numeric(given, errors="coerce").to_numpy(float)
     values = np.full((len(view.rows), len(grid.edges)), np.nan)
@@ -156,8 +156,8 @@ def _reactive_setpoint(stage: Stage, attr: str, problems: Problems) -> Array:
     return values
 
 
-def _read_curves(stage: Stage, size: Array) -> Array:
-    view, grid = stage.view, stage.grid
+def _read_curves(case: GridCase, size: Array) -> Array:
+    view, grid = case.view, case.grid
     a, with_efficiency, backwards, forwards = read_loss_coefficients(view, grid)
     b, size = view.converters.loss_b.to_numpy(float), size[:, ~grid.is_branch]
     per_size = np.divide(1, size, out=np.zeros(size.shape), where=size > 0)

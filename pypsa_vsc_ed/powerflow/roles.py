@@ -9,8 +9,8 @@ from ..core.acdc import Circuit
 from ..core.arrays import Array, best_in_groups, components, natural_rank
 from ..core.balancing import Balancing, find_balancing
 from ..errors import listing
-from ..network.stage import Stage
-from .point import Point
+from ..network.case import GridCase
+from .point import OperatingPoint
 
 logger = logging.getLogger(__name__)
 
@@ -38,10 +38,10 @@ class Roles:
     """By bus: a label that it shares with the buses that have its voltage, for want of impedance."""
 
 
-def assign_roles(stage: Stage, circuit: Circuit, point: Point, row: int, hold_voltage: bool) -> Roles:
+def assign_roles(case: GridCase, circuit: Circuit, point: OperatingPoint, row: int, hold_voltage: bool) -> Roles:
     """The roles in one snapshot. They hold wherever the same converters run and have a ``v_ac_set``."""
-    grid, island, explicit = stage.grid, stage.topology.island, circuit.explicit
-    leader = _leading_units(stage, point)
+    grid, island, explicit = case.grid, case.topology.island, circuit.explicit
+    leader = _leading_units(case, point)
     is_generator = point.units.is_generator.to_numpy()
     generating = np.append(is_generator, False)[leader]
     balancing = find_balancing(grid, island, point.size[row], generating, (leader >= 0) & ~generating)
@@ -75,13 +75,13 @@ def assign_roles(stage: Stage, circuit: Circuit, point: Point, row: int, hold_vo
     first = first[~grid.is_dc[bus[first]] & ~np.isin(node[bus[first]], node[ends[holding]])]
 
     slacks = Sources(home[balancing.supplied], leader[balancing.supplied])
-    references = _references(stage, circuit, balancing, mode, slacks)
+    references = _references(case, circuit, balancing, mode, slacks)
     return Roles(mode[explicit], references, slacks, Sources(bus[first], unit[first]), holding, node)
 
 
-def _leading_units(stage: Stage, point: Point) -> Array:
+def _leading_units(case: GridCase, point: OperatingPoint) -> Array:
     """By grid: as in PyPSA the first Slack generator, else the first generator. Else the first storage, or -1."""
-    units, island = point.units, stage.topology.island
+    units, island = point.units, case.topology.island
     able = np.flatnonzero((units.bus >= 0) & (units.component != "Load"))
     grids = island[units.bus.to_numpy()[able]]
     best = best_in_groups(grids, (units.control != "Slack").to_numpy()[able], able)
@@ -90,11 +90,11 @@ def _leading_units(stage: Stage, point: Point) -> Array:
     return leader
 
 
-def _references(stage: Stage, circuit: Circuit, balancing: Balancing, mode: Array, slacks: Sources) -> Array:
+def _references(case: GridCase, circuit: Circuit, balancing: Balancing, mode: Array, slacks: Sources) -> Array:
     """Move each reference to where its grid is balanced, unless a ``phi_set`` counts from it."""
-    island, references = stage.topology.island, balancing.references
+    island, references = case.topology.island, balancing.references
     place = np.full(island.max() + 1, -1)
     for buses in (references, slacks.bus, circuit.ends[balancing.released]):
         place[island[buses]] = buses
-    tied = np.isin(island[references], island[stage.grid.ac_bus[mode == "phi"]])
+    tied = np.isin(island[references], island[case.grid.ac_bus[mode == "phi"]])
     return np.where(tied, references, place[island[references]])

@@ -12,8 +12,8 @@ from tqdm.auto import tqdm
 from .. import internals
 from ..core.arrays import Array
 from ..errors import InputError, NoResultsError, Problems, listing
+from ..network.case import GridCase, read_cases
 from ..network.reading import edge_series
-from ..network.stage import Stage, read_stages
 from ..network.view import ONE_PORTS, stack_series, views
 from ..results.record import changed_since, read_record, solved_rows
 from .circuit import read_circuit
@@ -52,9 +52,9 @@ def power_flow(
     solved = _dispatched_rows(n)
     rows = _chosen_rows(n, snapshots, solved)
     states, problems = [], Problems()
-    for stage in read_stages(n, n.snapshots[rows]):
-        _check_unchanged(stage)
-        states.append(State(stage, read_circuit(stage, problems), read_point(stage, bool(solved.any()), problems)))
+    for case in read_cases(n, n.snapshots[rows]):
+        _check_unchanged(case)
+        states.append(State(case, read_circuit(case, problems), read_point(case, bool(solved.any()), problems)))
     systems = [(state, system) for state in states for system in _systems(state, hold_voltage)]
 
     total = sum(len(system.rows) for _, system in systems)
@@ -69,7 +69,7 @@ def power_flow(
         state.write(view)
         state.warn_if_lacking()
     _warn_of_failures(states, hold_voltage)
-    summary = stack_series([state.stage.view for state in states], [state.summary() for state in states])
+    summary = stack_series([state.case.view for state in states], [state.summary() for state in states])
     causes = summary.xs("cause", axis=1, level=-1) if n.has_scenarios else summary.cause.rename("converged")
     return PowerFlow(network, causes == "", summary)
 
@@ -103,32 +103,31 @@ def _chosen_rows(n: pypsa.Network, snapshots: Any, solved: Array) -> Array:
     return np.unique(rows)
 
 
-def _check_unchanged(stage: Stage) -> None:
+def _check_unchanged(case: GridCase) -> None:
     """PyPSA's own power flows write over the dispatch."""
-    if read_record(stage.view.n).get("power_flow"):
-        p0, p1, loss = (edge_series(stage.view, stage.grid, attr) for attr in ("p0", "p1", "loss"))
+    if read_record(case.view.n).get("power_flow"):
+        p0, p1, loss = (edge_series(case.view, case.grid, attr) for attr in ("p0", "p1", "loss"))
         if not np.allclose(p0 + p1, loss, atol=1e-4):
-            raise changed_since(stage.view.n)
+            raise changed_since(case.view.n)
 
 
 def _systems(state: State, hold_voltage: bool) -> list[System]:
     """One system for each set of snapshots in which converters have the same sizes and hold the same voltages."""
-    stage, circuit, point = state.stage, state.circuit, state.point
-    converter = ~stage.grid.is_branch
+    case, circuit, point = state.case, state.circuit, state.point
+    converter = ~case.grid.is_branch
     pattern = np.hstack([point.size[:, converter], np.isnan(point.v_ac_set[:, converter])])
     group = np.unique(pattern, axis=0, return_inverse=True)[1].ravel()
     parts = [np.flatnonzero(group == k) for k in range(group.max() + 1)]
     return [
-        System(stage, circuit, point, assign_roles(stage, circuit, point, rows[0], hold_voltage), rows)
-        for rows in parts
+        System(case, circuit, point, assign_roles(case, circuit, point, rows[0], hold_voltage), rows) for rows in parts
     ]
 
 
 def _warn_of_failures(states: list[State], hold_voltage: bool) -> None:
     lines = [
-        f"{snapshot}{'' if state.stage.view.scenario is None else f' in {state.stage.view.scenario}'}: {cause}."
+        f"{snapshot}{'' if state.case.view.scenario is None else f' in {state.case.view.scenario}'}: {cause}."
         for state in states
-        for snapshot, cause in zip(state.stage.view.snapshots, state.causes, strict=True)
+        for snapshot, cause in zip(state.case.view.snapshots, state.causes, strict=True)
         if cause
     ]
     if lines:

@@ -1,18 +1,18 @@
-"""The solved snapshots of one stage: collecting them, writing them into a network, and summing them up."""
+"""The solved snapshots of one case: collecting them, writing them into a network, and summing them up."""
 
 import logging
 
 import numpy as np
 import pandas as pd
 
-from ..core.acdc import Circuit, Solution
+from ..core.acdc import Circuit, NewtonResult
 from ..core.arrays import Array, picker
 from ..errors import listing
+from ..network.case import GridCase
 from ..network.reading import FLOWS, edge_limits, edge_series
-from ..network.stage import Stage
-from ..network.view import ONE_PORTS, View
+from ..network.view import ONE_PORTS, NetworkView
 from .circuit import read_shunts
-from .point import Point
+from .point import OperatingPoint
 from .system import System
 
 logger = logging.getLogger(__name__)
@@ -24,9 +24,9 @@ NEGLIGIBLE = 1e-4
 class State:
     """Arrays have a row per snapshot, which is NaN until that snapshot has converged."""
 
-    def __init__(self, stage: Stage, circuit: Circuit, point: Point) -> None:
-        self.stage, self.circuit, self.point = stage, circuit, point
-        count, buses, edges = len(stage.view.rows), len(stage.grid.buses), len(stage.grid.edges)
+    def __init__(self, case: GridCase, circuit: Circuit, point: OperatingPoint) -> None:
+        self.case, self.circuit, self.point = case, circuit, point
+        count, buses, edges = len(case.view.rows), len(case.grid.buses), len(case.grid.edges)
         unknown = complex(np.nan, np.nan)
         self.angle, self.magnitude = np.full((2, count, buses), np.nan)
         self.ends = np.full((count, 2, edges), unknown)
@@ -38,8 +38,8 @@ class State:
         self.slack, self.mismatch = np.full((2, count), np.nan)
         self.iterations, self.causes = np.zeros(count, int), np.full(count, "", object)
 
-    def record(self, system: System, row: int, solution: Solution, distribute: bool) -> None:
-        c, grid, x = self.circuit, self.stage.grid, solution.x
+    def record(self, system: System, row: int, solution: NewtonResult, distribute: bool) -> None:
+        c, grid, x = self.circuit, self.case.grid, solution.x
         balances = solution.mismatch[: 2 * len(grid.buses)]
         self.iterations[row], self.mismatch[row] = solution.iterations, np.abs(balances).max()
         if solution.failure:
@@ -59,7 +59,7 @@ class State:
         np.add.at(self.lacking[row], bus[~real], extra[~real])
 
     def _worst(self, balances: Array) -> str:
-        grid, island = self.stage.grid, self.stage.topology.island
+        grid, island = self.case.grid, self.case.topology.island
         reactive, bus = divmod(int(np.abs(balances).argmax()), len(grid.buses))
         return (
             f"the largest mismatch is {np.abs(balances).max():.4g} {'Mvar' if reactive else 'MW'} at bus "
@@ -73,17 +73,17 @@ class State:
             logger.warning(
                 "The grids of buses %s have no generator, storage or converter that could balance them, and are "
                 "off by up to %.4g MVA. The active part is in flow.network.buses_t.unserved.",
-                listing(self.stage.grid.buses[lacking > NEGLIGIBLE]),
+                listing(self.case.grid.buses[lacking > NEGLIGIBLE]),
                 lacking.max(),
             )
 
-    def write(self, view: View) -> None:
-        """Store the state in the same stage of another network."""
-        grid, point = self.stage.grid, self.point
+    def write(self, view: NetworkView) -> None:
+        """Store the state in the same case of another network."""
+        grid, point = self.case.grid, self.point
 
         def write(c: str, attr: str, names: pd.Index, values: Array) -> None:
             """What is inactive carries nothing, whatever an earlier solve has left."""
-            idle = view.own(view.n.c[c].static).index.get_level_values(-1).difference(self.stage.view.static(c).index)
+            idle = view.own(view.n.c[c].static).index.get_level_values(-1).difference(self.case.view.static(c).index)
             view.write(c, attr, names.append(idle), np.hstack([values, np.zeros((len(values), len(idle)))]))
 
         def write_power(c: str, port: str, names: pd.Index, power: Array) -> None:
@@ -93,15 +93,15 @@ class State:
         for (c, attr), table in point.ports.items():
             write(c, attr, table.columns, table.to_numpy())
         for c in ONE_PORTS:
-            write_power(c, "", self.stage.view.static(c).index, self.power[:, point.units.component == c])
+            write_power(c, "", self.case.view.static(c).index, self.power[:, point.units.component == c])
         for c in FLOWS:
             names, ends = grid.names[grid.of(c)], self.ends[:, :, grid.of(c)]
             write_power(c, "0", names, ends[:, 0])
             write_power(c, "1", names, ends[:, 1])
             write(c, "loss", names, ends.real.sum(axis=1))
         write("Link", "phi", grid.names[~grid.is_branch], self.phi[:, ~grid.is_branch])
-        bus, admittance = read_shunts(self.stage)
-        shunts = self.stage.view.static("ShuntImpedance").index
+        bus, admittance = read_shunts(self.case)
+        shunts = self.case.view.static("ShuntImpedance").index
         write_power("ShuntImpedance", "", shunts, self.magnitude[:, bus] ** 2 * admittance)
 
         # As in PyPSA, a bus's power is what it feeds into its lines, transformers and shunts.
@@ -113,11 +113,11 @@ class State:
         view.write("Bus", "v_mag_pu", grid.buses, self.magnitude, fill=1.0)
         lacking = np.nan_to_num(self.lacking.real)
         if (np.abs(lacking) > 1e-7).any():
-            unserved = np.nan_to_num(self.stage.view.series("Bus", "unserved", grid.buses))
+            unserved = np.nan_to_num(self.case.view.series("Bus", "unserved", grid.buses))
             view.write("Bus", "unserved", grid.buses, unserved + lacking)
 
     def summary(self) -> pd.DataFrame:
-        view, grid, dispatched = self.stage.view, self.stage.grid, self.point.dispatched
+        view, grid, dispatched = self.case.view, self.case.grid, self.point.dispatched
         converged, p = self.causes == "", self.ends.real
         p0, p1 = (edge_series(view, grid, attr) if dispatched else np.nan * p[:, 0] for attr in ("p0", "p1"))
         error = np.abs(np.where(grid.is_branch, (p[:, 0] - p[:, 1] - p0 + p1) / 2, p[:, 0] - p0))
@@ -147,7 +147,7 @@ class State:
 
     def _largest(self, name: str, by_edge: Array) -> dict[str, Array]:
         """Each snapshot's largest value, and the edge that has it; NaN and no name if there is none."""
-        grid = self.stage.grid
+        grid = self.case.grid
         values = np.column_stack([np.full(len(by_edge), np.nan), by_edge])
         worst = np.where(np.isnan(values), -np.inf, values).argmax(axis=1)
         labels = np.array(["", *map(" ".join, grid.edges)], object)

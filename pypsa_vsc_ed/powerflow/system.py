@@ -2,21 +2,21 @@
 
 import numpy as np
 
-from ..core.acdc import Circuit, Entries, Equations, Solution, matrix, newton
+from ..core.acdc import Circuit, Entries, Equations, NewtonResult, matrix, newton
 from ..core.arrays import Array
 from ..core.topology import spanning_forest
 from ..errors import Problems
-from ..network.stage import Stage
-from .point import Point
+from ..network.case import GridCase
+from .point import OperatingPoint
 from .roles import Roles
 
 
 class System:
     """The linear part of the equations. After the circuit's unknowns come the slack powers and the reactive ones."""
 
-    def __init__(self, stage: Stage, circuit: Circuit, point: Point, roles: Roles, rows: Array) -> None:
-        self.stage, self.circuit, self.point, self.roles, self.rows = stage, circuit, point, roles, rows
-        grid, island = stage.grid, stage.topology.island
+    def __init__(self, case: GridCase, circuit: Circuit, point: OperatingPoint, roles: Roles, rows: Array) -> None:
+        self.case, self.circuit, self.point, self.roles, self.rows = case, circuit, point, roles, rows
+        grid, island = case.grid, case.topology.island
         # Each DC grid has a reactive source too, which stays at 0, to go with its angle of 0.
         self._dc_roots = np.flatnonzero(grid.is_dc)[np.unique(island[grid.is_dc], return_index=True)[1]]
         self.slack = circuit.size + np.arange(len(roles.slacks.bus))
@@ -55,7 +55,7 @@ class System:
         ]
 
     def _define_converter_modes(self) -> None:
-        c, grid, view, mode = self.circuit, self.stage.grid, self.stage.view, self.roles.mode
+        c, grid, view, mode = self.circuit, self.case.grid, self.case.view, self.roles.mode
 
         def setpoint(attr: str, edges: Array) -> Array:
             return view.setpoint(attr, grid.names[edges])[self.rows]
@@ -85,7 +85,7 @@ class System:
         differing = np.isin(group, group[(v_set != v_set[:, first[group]]).any(axis=0)])
         problems = Problems()
         message = "hold one AC voltage at different values. Give them the same v_ac_set."
-        problems.flag("VSC", self.stage.grid.names[c.explicit[k[differing]]].unique(), message)
+        problems.flag("VSC", self.case.grid.names[c.explicit[k[differing]]].unique(), message)
         problems.raise_any()
         self._add(v_set[:, first], (c.magnitude[bus[first]], 1))
         self.magnitude[:, bus] = v_set
@@ -109,7 +109,7 @@ class System:
         self._add(0.0, (c.q[0, short & ~tree], 1))
 
     def _define_references(self) -> None:
-        c, roles, grid, island = self.circuit, self.roles, self.stage.grid, self.stage.topology.island
+        c, roles, grid, island = self.circuit, self.roles, self.case.grid, self.case.topology.island
         on_dc = grid.is_dc[roles.references]
         held, ac = np.r_[roles.voltages.bus, roles.references[on_dc]], roles.references[~on_dc]
         self._add(self.magnitude[:, held], (c.magnitude[held], 1))
@@ -124,7 +124,7 @@ class System:
 
     def shares(self, row: int, distribute: bool) -> tuple[Array, Array, Array, Array]:
         """Who supplies the slack powers: each one's slack, bus, unit and share."""
-        slacks, units, island = self.roles.slacks, self.point.units, self.stage.topology.island
+        slacks, units, island = self.roles.slacks, self.point.units, self.case.topology.island
         slack_of = np.full(island.max() + 1, -1)
         slack_of[island[slacks.bus]] = np.arange(len(slacks.bus))
         bus, output = units.bus.to_numpy(), self.point.power[row].real * units.sign.to_numpy()
@@ -140,7 +140,7 @@ class System:
             np.r_[output[sharing] / total[slack], np.ones(len(alone))],
         )
 
-    def solve(self, k: int, distribute: bool) -> Solution:
+    def solve(self, k: int, distribute: bool) -> NewtonResult:
         """Solve the ``k``-th of this system's snapshots."""
         c, point, row = self.circuit, self.point, self.rows[k]
         slack, bus, _, share = self.shares(row, distribute)

@@ -12,9 +12,9 @@ from ..core.arrays import Array
 from ..core.corrective import least_moves
 from ..core.outages import Chunk
 from ..errors import NoResultsError, Problems
+from ..network.case import GridCase, read_cases
 from ..network.outages import Contingencies, read_contingencies
 from ..network.reading import edge_series
-from ..network.stage import Stage, read_stages
 from ..security import Security
 from .record import MW, allowance, read_record, securities, solved_rows
 
@@ -50,8 +50,8 @@ def contingencies(n: pypsa.Network, outages: Any) -> ContingencyReport:
     security, problems = (securities(n) or [Security(None)])[-1], Problems()
     if outages is not None:
         security = replace(security, outages=Security.given(outages, None, None, problems).outages)
-    stages = read_stages(n, n.snapshots[_dispatched_rows(n)])
-    studies = [read_contingencies(stage, security, problems) for stage in stages]
+    cases = read_cases(n, n.snapshots[_dispatched_rows(n)])
+    studies = [read_contingencies(case, security, problems) for case in cases]
     problems.raise_any()
     tables = zip(*(_Screening(study, allowance(read_record(n))).tables() for study in studies), strict=True)
     violations, imbalances, actions, loading = (_joined(n, parts) for parts in tables)
@@ -70,8 +70,8 @@ def secured_violations(n: pypsa.Network) -> Iterator[pd.DataFrame]:
     marks = n.c.buses.dynamic.get("security", pd.DataFrame()).reindex(n.snapshots)
     for security in securities(n):
         rows, problems = (marks == security.number).any(axis=1).to_numpy(), Problems()
-        stages = read_stages(n, n.snapshots[rows]) if rows.any() else []
-        studies = [read_contingencies(stage, security, problems) for stage in stages]
+        cases = read_cases(n, n.snapshots[rows]) if rows.any() else []
+        studies = [read_contingencies(case, security, problems) for case in cases]
         problems.raise_any()
         yield from (_joined(n, (_Screening(study, allowance(read_record(n))).violations(),)) for study in studies)
 
@@ -97,9 +97,9 @@ def _worst(table: pd.DataFrame, index: list[str], severity: pd.Series) -> pd.Dat
     return ordered.drop_duplicates(index).set_index(index)
 
 
-def _stored_values(stage: Stage, watched: int) -> Array:
+def _stored_values(case: GridCase, watched: int) -> Array:
     """The quantities before any outage. A plain solve has no DC voltages."""
-    view, grid = stage.view, stage.grid
+    view, grid = case.view, case.grid
     p0, p1 = edge_series(view, grid, "p0"), edge_series(view, grid, "p1")
     flows = np.hstack([np.where(grid.is_branch, (p0 - p1) / 2, p0), view.series("Link", "p0", grid.links)])
     if np.isnan(flows).any():
@@ -110,11 +110,11 @@ def _stored_values(stage: Stage, watched: int) -> Array:
 
 
 class _Screening:
-    """One pass over the outages of a stage."""
+    """One pass over the outages of a case."""
 
     def __init__(self, study: Contingencies, allowed: float = MW) -> None:
         self.study, self.intact, self.allowed = study, study.outages.intact, allowed
-        self.values, self.load = _stored_values(study.stage, len(study.max_imbalance)), study.load
+        self.values, self.load = _stored_values(study.case, len(study.max_imbalance)), study.load
         self.lower, self.upper = study.limits_as_built()
         self.quantities = study.quantities
         self.moves: dict[int, Array] = {}
@@ -136,7 +136,7 @@ class _Screening:
         return np.maximum(after - self.upper[rows, None], self.lower[rows, None] - after)
 
     def _table(self, snapshot: Array, outage: Array, **columns: Any) -> pd.DataFrame:
-        view = self.study.stage.view
+        view = self.study.case.view
         when = {"outage": self.study.labels[outage], "scenario": view.scenario}
         return pd.DataFrame(when | {"snapshot": view.snapshots.to_flat_index()[snapshot]} | columns)
 

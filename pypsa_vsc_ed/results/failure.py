@@ -9,8 +9,8 @@ import pypsa
 from .. import internals
 from ..core.arrays import Array
 from ..errors import listing
-from ..model.build import Layout, Statement
-from ..network.view import View
+from ..model.build import ModelAdditions, ModelIndex
+from ..network.view import NetworkView
 from ..solve.engine import Failure
 from ..solve.search import INFEASIBLE
 from .messages import when
@@ -33,22 +33,22 @@ EQUATIONS = rf"{internals.PREFIX}.*|.*nodal_balance|.*energy_balance|{internals.
 """Constraints that always hold with equality, so that naming them would tell nothing."""
 
 
-def explain_failure(n: pypsa.Network, statement: Statement, failure: Failure) -> str:
+def explain_failure(n: pypsa.Network, additions: ModelAdditions, failure: Failure) -> str:
     """Why there is no solution, and where."""
     if failure.condition not in INFEASIBLE:
         return f"No results are stored: {failure.reason or f'the solver ended with {failure.condition}'}."
     if failure.overloads is not None:
-        return "\n- ".join(["The study cannot be secured. At best:", *_overloads(n, statement, *failure.overloads)])
+        return "\n- ".join(["The study cannot be secured. At best:", *_overloads(n, additions, *failure.overloads)])
     if failure.imbalance is None or failure.binding is None:
-        controlled = {name: None for part in statement.layouts for name in part.grid.names[part.grid.is_controlled]}
+        controlled = {name: None for part in additions.indexes for name in part.grid.names[part.grid.is_controlled]}
         suspects = f"the set-points of {listing(controlled)} against ratings and voltage limits, and " * bool(
             controlled
         )
         return f"The study is infeasible, whatever is fed in at any bus. Check {suspects}the other constraints."
     lines = [
         line
-        for layout in statement.layouts
-        for line in _imbalances(layout.view(n), layout, failure.imbalance[layout.balance])
+        for index in additions.indexes
+        for line in _imbalances(index.view(n), index, failure.imbalance[index.balance])
     ]
     if len(lines) > MOST_BUSES:
         lines[MOST_BUSES:] = [f"And {len(lines) - MOST_BUSES} more like these."]
@@ -58,9 +58,9 @@ def explain_failure(n: pypsa.Network, statement: Statement, failure: Failure) ->
     return "\n- ".join(["The study is infeasible:", *lines])
 
 
-def _imbalances(view: View, layout: Layout, imbalance: Array) -> list[str]:
+def _imbalances(view: NetworkView, index: ModelIndex, imbalance: Array) -> list[str]:
     """A line for each bus that is short or has too much, the worst first."""
-    grid, topology, lines = layout.grid, layout.topology, []
+    grid, topology, lines = index.grid, index.topology, []
     for sign in (-1, 1):
         worst = (sign * imbalance).max(axis=0)
         for bus in np.argsort(-worst, kind="stable")[: (worst > 1e-6).sum()]:
@@ -75,22 +75,22 @@ def _imbalances(view: View, layout: Layout, imbalance: Array) -> list[str]:
     return lines
 
 
-def _overloads(n: pypsa.Network, statement: Statement, keys: Array, amounts: Array) -> list[str]:
+def _overloads(n: pypsa.Network, additions: ModelAdditions, keys: Array, amounts: Array) -> list[str]:
     """A line for each of the limits that stay broken by most."""
     lines: dict[tuple[int, ...], str] = {}
     worst = np.argsort(-amounts, kind="stable")
     for (number, _, outage, quantity, _), amount in zip(keys[worst], amounts[worst], strict=True):
         if len(lines) == MOST_BUSES:
             break
-        stage, view = statement.secured[number], statement.layouts[number].view(n)
-        what = stage.quantities.iloc[quantity]
+        case, view = additions.secured[number], additions.indexes[number].view(n)
+        what = case.quantities.iloc[quantity]
         fault = {
             "limit": f"{what.component} '{what['name']}' is overloaded by up to {amount:.6g} MW",
             "voltage": f"the voltage of bus '{what['name']}' is off limits by up to {amount * what.unit:.3g} pu",
             "imbalance": f"the area of bus '{what['name']}' passes its max_imbalance by up to {amount:.6g} MW",
         }[what.kind]
         snapshots = np.unique(keys[(keys[:, [0, 2, 3]] == (number, outage, quantity)).all(axis=1), 1])
-        line = f"After the outage of '{stage.labels[outage]}', {fault} in {when(view, snapshots)}."
+        line = f"After the outage of '{case.labels[outage]}', {fault} in {when(view, snapshots)}."
         lines.setdefault((number, outage, quantity), line)
     return [*lines.values(), "Consider load shedding, emergency_pu, corrective, or leaving out such outages."]
 

@@ -11,17 +11,17 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array, rank_in_groups
-from ..model.security import SecuredStage
+from ..model.security import SecuredCase
 from ..network.outages import outage_labels
 from ..network.reading import FLOWS
-from ..network.view import View
+from ..network.view import NetworkView
 from ..security import number_of
 from .record import securities
 
 
-def store_outage_duals(view: View, secured: SecuredStage, keys: Array, duals: Array) -> None:
+def store_outage_duals(view: NetworkView, secured: SecuredCase, keys: Array, duals: Array) -> None:
     """Signed and weighted as PyPSA's duals are: negative for an upper limit, and positive for a lower one."""
-    binding = (keys[:, 0] == secured.limits.stage) & (np.abs(duals) > 1e-9)
+    binding = (keys[:, 0] == secured.limits.case) & (np.abs(duals) > 1e-9)
     _, snapshot, outage, quantity, side = keys[binding].T
     table = secured.quantities.iloc[quantity]
     values = {
@@ -37,7 +37,7 @@ def store_outage_duals(view: View, secured: SecuredStage, keys: Array, duals: Ar
             view.write(c, f"{stem}_{k}", names, series)
 
 
-def stored_outage_duals(view: View) -> Iterator[tuple[str, pd.Index, str, Array]]:
+def stored_outage_duals(view: NetworkView) -> Iterator[tuple[str, pd.Index, str, Array]]:
     """For each numbered series: the component, the names, the attribute, and the outages by snapshot and name."""
     labels = {number_of(label): label for security in securities(view.n) for label in outage_labels(view, security)}
     for c in (*FLOWS, "Bus"):

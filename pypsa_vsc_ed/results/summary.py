@@ -18,24 +18,24 @@ def summary(n: pypsa.Network) -> dict[str, str]:
     lines = {"Converters": ", ".join(f"{count} {mode}" for mode, count in modes.items()) or "none"}
     try:
         lines["Zones"] = str(tables.zones(n, None, None).nunique())
-        stages, checked = tables.solved_stages(n), audit(n)
+        cases, checked = tables.solved_cases(n), audit(n)
     except InputError as error:
         return lines | {"Input": str(error)}
     except NoResultsError as error:
         return lines | {"Results": str(error)}
-    hours = [stage.view.hours * stage.view.probability for stage in stages]
-    lost = sum(h @ edge_series(s.view, s.grid, "loss").sum(axis=1) for h, s in zip(hours, stages, strict=True))
-    short = sum(h @ s.view.series("Bus", "unserved").sum(axis=1) for h, s in zip(hours, stages, strict=True))
-    lines["Snapshots"] = f"{len({row for s in stages for row in s.view.rows})} of {len(n.snapshots)} solved"
+    hours = [case.view.hours * case.view.probability for case in cases]
+    lost = sum(h @ edge_series(s.view, s.grid, "loss").sum(axis=1) for h, s in zip(hours, cases, strict=True))
+    short = sum(h @ s.view.series("Bus", "unserved").sum(axis=1) for h, s in zip(hours, cases, strict=True))
+    lines["Snapshots"] = f"{len({row for s in cases for row in s.view.rows})} of {len(n.snapshots)} solved"
     lines |= {"Losses": f"{lost:,.2f} MWh", "Unserved": f"{short:,.2f} MWh"}
     record = read_record(n)
     if record["repaired"]:
         lines["Repair"] = f"{record['repaired']} losses, cost {record['premium']:,.2f} above the plain LP's"
-    if any(undetermined_prices(s.view, s.grid, s.topology).any() for s in stages):
+    if any(undetermined_prices(s.view, s.grid, s.topology).any() for s in cases):
         lines["Prices"] = "not determined where all dispatch is fixed by p_set, if it was so at the solve"
     if record["security"]:
         last = securities(n)[-1].outages
-        binding = {o for s in stages for *_, outages in stored_outage_duals(s.view) for o in outages.ravel()} - {
+        binding = {o for s in cases for *_, outages in stored_outage_duals(s.view) for o in outages.ravel()} - {
             "unknown"
         }
         lines["Outages"] = f"secured against {'all' if last is None else len(last)}, of which {len(binding)} bind"

@@ -9,57 +9,57 @@ import pypsa
 
 from ..core.arrays import Array, picker, times
 from ..errors import InputError, NoResultsError, Problems
+from ..network.case import GridCase, read_cases
 from ..network.checks import DISPATCHED
 from ..network.reading import edge_series, sum_at
-from ..network.stage import Stage, read_stages
-from ..network.view import View, stack_series, stack_static
+from ..network.view import NetworkView, stack_series, stack_static
 from .record import changed_since, read_record, solved_rows
 
 SOLVE = "Call n.optimize(extra_functionality=vsc_ed)."
 
 
-def solved_stages(n: pypsa.Network) -> list[Stage]:
-    """The stages, over the snapshots that hold our results."""
+def solved_cases(n: pypsa.Network) -> list[GridCase]:
+    """The cases, over the snapshots that hold our results."""
     read_record(n)
     rows = solved_rows(n)
     if not rows.any():
         raise NoResultsError(f"The network has no dispatch results. {SOLVE}")
-    stages = read_stages(n, n.snapshots[rows])
-    for stage in stages:
-        p0, p1, loss = (edge_series(stage.view, stage.grid, attr) for attr in ("p0", "p1", "loss"))
+    cases = read_cases(n, n.snapshots[rows])
+    for case in cases:
+        p0, p1, loss = (edge_series(case.view, case.grid, attr) for attr in ("p0", "p1", "loss"))
         if not np.allclose(p0 + p1, loss, atol=1e-4):
             raise changed_since(n)
-    return stages
+    return cases
 
 
-def chosen_stages(n: pypsa.Network, period: int | None, scenario: str | None) -> list[Stage]:
-    stages = [s for s in read_stages(n) if period in (None, s.view.period) and scenario in (None, s.view.scenario)]
-    if not stages:
+def chosen_cases(n: pypsa.Network, period: int | None, scenario: str | None) -> list[GridCase]:
+    cases = [s for s in read_cases(n) if period in (None, s.view.period) and scenario in (None, s.view.scenario)]
+    if not cases:
         raise InputError(f"The network has no period {period!r} with scenario {scenario!r}.")
-    return stages
+    return cases
 
 
-def one_stage(n: pypsa.Network, period: int | None, scenario: str | None) -> Stage:
-    first, *others = chosen_stages(n, period, scenario)
+def one_case(n: pypsa.Network, period: int | None, scenario: str | None) -> GridCase:
+    first, *others = chosen_cases(n, period, scenario)
     if others:
         raise InputError("The grid can differ by investment period and scenario. Pass period= and scenario=.")
     return first
 
 
-def zone_of_bus(stage: Stage) -> pd.Series:
-    return pd.Series(stage.topology.zones[stage.topology.zone], stage.grid.buses, name="zone")
+def zone_of_bus(case: GridCase) -> pd.Series:
+    return pd.Series(case.topology.zones[case.topology.zone], case.grid.buses, name="zone")
 
 
 def zones(n: pypsa.Network, period: int | None, scenario: str | None) -> pd.Series:
-    stages = chosen_stages(n, period, scenario)
+    cases = chosen_cases(n, period, scenario)
     open_levels = tuple(level for level, given in (("scenario", scenario), ("period", period)) if given is None)
-    return stack_static([stage.view for stage in stages], list(map(zone_of_bus, stages)), open_levels)
+    return stack_static([case.view for case in cases], list(map(zone_of_bus, cases)), open_levels)
 
 
-def ptdf(stage: Stage, branches: Iterable[Any] | None) -> pd.DataFrame:
-    grid = stage.grid
+def ptdf(case: GridCase, branches: Iterable[Any] | None) -> pd.DataFrame:
+    grid = case.grid
     rows = np.arange(len(grid.edges)) if branches is None else _edge_positions(grid.edges, branches)
-    factors = stage.bgvsc.flow_factors(picker(rows, len(grid.edges))).injection
+    factors = case.bgvsc.flow_factors(picker(rows, len(grid.edges))).injection
     return pd.DataFrame(factors + 0.0, grid.edges[rows], grid.buses)
 
 
@@ -79,31 +79,31 @@ def _edge_positions(edges: pd.MultiIndex, branches: Iterable[Any]) -> Array:
 
 
 def losses(n: pypsa.Network) -> pd.DataFrame:
-    stages = solved_stages(n)
-    tables = [pd.DataFrame(edge_series(s.view, s.grid, "loss"), s.view.snapshots, s.grid.edges) for s in stages]
-    return stack_series([stage.view for stage in stages], tables).fillna(0.0)
+    cases = solved_cases(n)
+    tables = [pd.DataFrame(edge_series(s.view, s.grid, "loss"), s.view.snapshots, s.grid.edges) for s in cases]
+    return stack_series([case.view for case in cases], tables).fillna(0.0)
 
 
-def _by_zone(stage: Stage, by_bus: Array) -> Array:
-    return by_bus @ picker(stage.topology.zone, len(stage.topology.zones))
+def _by_zone(case: GridCase, by_bus: Array) -> Array:
+    return by_bus @ picker(case.topology.zone, len(case.topology.zones))
 
 
 def unserved(n: pypsa.Network) -> pd.DataFrame:
-    stages = solved_stages(n)
+    cases = solved_cases(n)
     tables = [
         pd.DataFrame(_by_zone(s, s.view.series("Bus", "unserved", s.grid.buses)), s.view.snapshots, s.topology.zones)
-        for s in stages
+        for s in cases
     ]
-    return stack_series([stage.view for stage in stages], tables).fillna(0.0)
+    return stack_series([case.view for case in cases], tables).fillna(0.0)
 
 
 def costs(n: pypsa.Network) -> pd.DataFrame:
-    stages = solved_stages(n)
-    return stack_static([stage.view for stage in stages], list(map(_zone_costs, stages)))
+    cases = solved_cases(n)
+    return stack_static([case.view for case in cases], list(map(_zone_costs, cases)))
 
 
-def _zone_costs(stage: Stage) -> pd.DataFrame:
-    view, grid, zone = stage.view, stage.grid, stage.topology.zone
+def _zone_costs(case: GridCase) -> pd.DataFrame:
+    view, grid, zone = case.view, case.grid, case.topology.zone
     price = np.nan_to_num(view.series("Bus", "marginal_price", grid.buses)) / view.price_weight
     production = np.zeros((1, len(grid.buses)))
     for c in DISPATCHED:
@@ -122,10 +122,10 @@ def _zone_costs(stage: Stage) -> pd.DataFrame:
         "unserved": view.hours @ times(view.series("Bus", "unserved", grid.buses), price),
         "scheduled_imports": view.hours @ times(received, price),
     }
-    return pd.DataFrame({name: _by_zone(stage, v) for name, v in columns.items()}, stage.topology.zones)
+    return pd.DataFrame({name: _by_zone(case, v) for name, v in columns.items()}, case.topology.zones)
 
 
-def operating_cost(view: View, c: str) -> Array:
+def operating_cost(view: NetworkView, c: str) -> Array:
     """Each component's operating cost over the snapshots."""
     table = view.static(c)
 
@@ -148,7 +148,7 @@ def operating_cost(view: View, c: str) -> Array:
     return view.hours @ hourly + committable * switching.sum(axis=0)
 
 
-def _piecewise_cost(view: View, c: str, power: Array) -> Array:
+def _piecewise_cost(view: NetworkView, c: str, power: Array) -> Array:
     """Results saved by version 0.1 have only PyPSA's cost per MWh, which is infinite for a cost at no output."""
     stored, per_mwh = view.series(c, "piecewise_cost"), view.series(c, "marginal_cost_piecewise_opt")
     if (np.isnan(stored) & np.isinf(per_mwh)).any():

@@ -1,6 +1,6 @@
 """Splitting a program into the parts that do not touch: dispatch zones, and snapshots that nothing couples."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
@@ -35,7 +35,7 @@ class Part:
     columns: Array
     curves: Array
     secured: Array
-    """The snapshots whose outages it has, counted through all stages."""
+    """The snapshots whose outages it has, counted through all cases."""
 
 
 def find_parts(whole: Block) -> list[Part]:
@@ -44,8 +44,8 @@ def find_parts(whole: Block) -> list[Part]:
     n_rows, n_columns = program.matrix.shape
     fixed = (program.lo == program.hi) & ~whole.last_resort
     entries = program.matrix.tocoo()
-    tails = np.r_[entries.row, n_rows + curves.y, n_rows + curves.y[curves.scaled]]
-    heads = np.r_[entries.col, curves.x, curves.scale[curves.scaled]]
+    tails = np.r_[entries.row, n_rows + curves.place.y, n_rows + curves.place.y[curves.scaled]]
+    heads = np.r_[entries.col, curves.place.x, curves.place.scale[curves.scaled]]
     # An outage can move power between zones, so each secured snapshot is one more node, joined to all its flows.
     nodes = n_rows + n_columns
     for limits in whole.limits:
@@ -54,7 +54,7 @@ def find_parts(whole: Block) -> list[Part]:
         nodes += len(used)
     part = components(nodes, tails[~fixed[heads]], n_rows + heads[~fixed[heads]])
 
-    weight = np.bincount(np.r_[part[:n_rows], part[n_rows + curves.y]], minlength=part.max() + 1)
+    weight = np.bincount(np.r_[part[:n_rows], part[n_rows + curves.place.y]], minlength=part.max() + 1)
     alone = (weight >= BATCH / 2) | (np.bincount(part[n_rows:][:n_columns], program.integer & ~fixed, len(weight)) > 0)
     batch = np.where(alone, weight.sum() + np.arange(len(weight)), np.cumsum(weight * ~alone) // BATCH)
     block = np.unique(batch, return_inverse=True)[1][part]
@@ -69,7 +69,11 @@ def find_parts(whole: Block) -> list[Part]:
     pairs = np.unique(np.r_[block[tails], block[n_rows + loose]].astype(np.int64) * n_columns + np.r_[heads, loose])
     columns = [pairs[k] % n_columns for k in members(pairs // n_columns)]
     parts = map(
-        Part, members(block[:n_rows]), columns, members(block[n_rows + curves.y]), members(block[n_rows + n_columns :])
+        Part,
+        members(block[:n_rows]),
+        columns,
+        members(block[n_rows + curves.place.y]),
+        members(block[n_rows + n_columns :]),
     )
     return [part for part in parts if len(part.rows) or len(part.columns)]
 
@@ -77,13 +81,13 @@ def find_parts(whole: Block) -> list[Part]:
 def cut(whole: Block, by_row: sp.csr_array, part: Part) -> Block:
     """One part as a block of its own. ``by_row`` is the whole matrix."""
     p, rows, curves = whole.program, part.rows, whole.curves.take(part.curves)
-    columns = np.union1d(part.columns, curves.y) if len(part.columns) else np.zeros(1, int)
+    columns = np.union1d(part.columns, curves.place.y) if len(part.columns) else np.zeros(1, int)
     taken = by_row[rows]
     shape = (len(rows), len(columns))
     matrix = sp.csr_array((taken.data, np.searchsorted(columns, taken.indices), taken.indptr), shape).tocsc()
     vectors = (vector[columns] for vector in (p.cost, p.lo, p.hi, p.integer))
-    x, y, scale = (np.searchsorted(columns, v) for v in (curves.x, curves.y, curves.scale))
-    local = replace(curves, x=x, y=y, scale=np.where(curves.scaled, scale, -1))
+    x, y, scale = (np.searchsorted(columns, v) for v in (curves.place.x, curves.place.y, curves.place.scale))
+    local = curves.with_place(x=x, y=y, scale=np.where(curves.scaled, scale, -1))
     limits, first = [], 0
     for each in whole.limits:
         own = part.secured[(part.secured >= first) & (part.secured < first + len(each.snapshots))]

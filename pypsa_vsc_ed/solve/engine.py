@@ -13,15 +13,15 @@ from ..options import Options
 from .accuracy import Accuracy, residual
 from .blocks import Block, Part, cut, find_parts
 from .machine import in_threads
-from .point import Unsolved
 from .program import Bounds, Program
 from .progress import Progress
-from .search import INFEASIBLE, MAYBE_INFEASIBLE, Answer, Search, Solver
+from .search import INFEASIBLE, MAYBE_INFEASIBLE, Search, Solver
 from .security import OutageLimits, SecurityRows
+from .solution import BlockSolution, Unsolved
 
 
 @dataclass(frozen=True)
-class Solution:
+class ProgramSolution:
     condition: str
     x: Array
     duals: Array
@@ -61,7 +61,7 @@ class Failure:
 
 
 @dataclass(frozen=True)
-class Plan:
+class SolverSetup:
     """How to solve: with which solver, whether in blocks, and on how many threads."""
 
     solver: Solver
@@ -77,39 +77,39 @@ def solve(
     balance: Array,
     limits: tuple[OutageLimits, ...],
     options: Options,
-    plan: Plan,
-) -> Solution | Failure:
+    setup: SolverSetup,
+) -> ProgramSolution | Failure:
     """``last_resort`` marks the virtual generators' columns, and ``balance`` the buses' rows."""
-    bounds, accuracy = Bounds(program, spare=curves.y, kept=balance), plan.solver.accuracy
+    bounds, accuracy = Bounds(program, spare=curves.place.y, kept=balance), setup.solver.accuracy
     reduced = bounds.program
     n_rows, n_columns = reduced.matrix.shape
     curves = _with_ranges(curves, reduced, accuracy.interior)
     whole = Block(reduced, curves, last_resort, np.arange(n_rows), np.arange(n_columns), limits)
-    chains = _chains(find_parts(whole) if plan.split else [], plan.threads)
+    chains = _chains(find_parts(whole) if setup.split else [], setup.threads)
     progress = Progress(blocks=sum(map(len, chains)))
     by_row = reduced.matrix.tocsr()
     failures: list[Failure] = []
 
-    def work(chain: list[Part | None]) -> tuple[list[tuple[Block, Answer]], int]:
-        search, answers = Search(plan.solver, options, progress, plan.threads // len(chains)), []
+    def work(chain: list[Part | None]) -> tuple[list[tuple[Block, BlockSolution]], int]:
+        search, solved_blocks = Search(setup.solver, options, progress, setup.threads // len(chains)), []
         for part in chain:
-            if failures or plan.cancelled.is_set():
+            if failures or setup.cancelled.is_set():
                 break
             block = whole if part is None else cut(whole, by_row, part)
             try:
-                answers.append((block, search.solve(block)))
+                solved_blocks.append((block, search.solve(block)))
             except Unsolved as failure:
                 failures.append(_explained(failure, search, block, bounds, balance))
             progress.done += 1
-        return answers, search.runs
+        return solved_blocks, search.runs
 
     with progress.reported():
         # Other solvers see Ctrl-C only in the main thread.
-        done = in_threads(work, chains, plan.cancelled) if plan.split else list(map(work, chains))
+        done = in_threads(work, chains, setup.cancelled) if setup.split else list(map(work, chains))
     if failures:
         return failures[0]
-    answers = [pair for answers, _ in done for pair in answers]
-    return _assemble(bounds, answers, sum(runs for _, runs in done), accuracy)
+    solved_blocks = [pair for solved_blocks, _ in done for pair in solved_blocks]
+    return _assemble(bounds, solved_blocks, sum(runs for _, runs in done), accuracy)
 
 
 def _with_ranges(curves: Curves, program: Program, interior: bool) -> Curves:
@@ -118,11 +118,13 @@ def _with_ranges(curves: Curves, program: Program, interior: bool) -> Curves:
     A solver from the interior shares a dual among all the bounds that are near. So for it the curves reach well
     past the limits, which then keep their shadow prices whole.
     """
-    lo, hi = np.where(curves.scaled, [curves.lo, curves.hi], [program.lo[curves.x], program.hi[curves.x]])
+    lo, hi = np.where(
+        curves.scaled, [curves.shape.lo, curves.shape.hi], [program.lo[curves.place.x], program.hi[curves.place.x]]
+    )
     if interior:
         margin = np.nan_to_num(np.abs([lo, hi]), posinf=0).max(axis=0) / 10
         lo, hi = lo - margin, hi + margin
-    return replace(curves, lo=lo, hi=hi)
+    return curves.with_shape(lo=lo, hi=hi)
 
 
 def _chains(parts: list[Part], threads: int) -> list[list[Part | None]]:
@@ -148,8 +150,8 @@ def _explained(failure: Unsolved, search: Search, block: Block, bounds: Bounds, 
     opened = replace(program, hi=np.where(block.last_resort, np.inf, program.hi))
     if block.limits:
         with suppress(Unsolved):  # then it is not the outages that are to blame
-            point = search.least_overload(opened, block.curves)
-            rows, left = point.problem.security, point.x * point.in_use()
+            solution = search.least_overload(opened, block.curves)
+            rows, left = solution.problem.security, solution.x * solution.in_use()
             overloads = left[len(left) - len(rows) :]
             if (overloads > 1e-6).any():
                 keys = rows.in_whole(block.columns, len(bounds.program.cost)).keys
@@ -158,66 +160,77 @@ def _explained(failure: Unsolved, search: Search, block: Block, bounds: Bounds, 
     spill_and_supply = picker(np.tile(buses, 2), len(block.rows), np.repeat([-1.0, 1.0], len(buses))).T
     elastic = opened.with_columns(spill_and_supply, *np.zeros((3, 2 * len(buses))))
     try:
-        point = search.least(elastic, block.curves, np.arange(len(elastic.cost)) >= size)
+        solution = search.least(elastic, block.curves, np.arange(len(elastic.cost)) >= size)
     except Unsolved as second:
         return Failure(second.condition, second.reason) if second.condition in INFEASIBLE else unexplained
     imbalance = np.zeros(len(balance))
-    imbalance[bounds.rows[block.rows[buses]]] = np.subtract(*(point.x * point.in_use())[size:].reshape(2, -1))
+    imbalance[bounds.rows[block.rows[buses]]] = np.subtract(*(solution.x * solution.in_use())[size:].reshape(2, -1))
     if not (np.abs(imbalance) > 1e-6).any():
         return unexplained
 
     x, reduced_costs = np.zeros((2, len(bounds.program.cost)))
     duals = np.zeros(len(bounds.rows))
-    x[block.columns], duals[block.rows] = point.x[:size], point.duals[: len(block.rows)]
-    reduced_costs[block.columns] = point.limit_duals[:size]
+    x[block.columns], duals[block.rows] = solution.x[:size], solution.duals[: len(block.rows)]
+    reduced_costs[block.columns] = solution.limit_duals[:size]
     binding = np.abs(bounds.duals(duals, x, reduced_costs, search.solver.accuracy.interior)) > 1e-4
     return Failure("infeasible", "", imbalance, binding)
 
 
-def _assemble(bounds: Bounds, answers: list[tuple[Block, Answer]], runs: int, accuracy: Accuracy) -> Solution:
+def _assemble(
+    bounds: Bounds, solved_blocks: list[tuple[Block, BlockSolution]], runs: int, accuracy: Accuracy
+) -> ProgramSolution:
     program = bounds.program
     x, duals, opened = np.zeros(len(program.cost)), np.zeros(len(program.row_lo)), program.hi > 0
     pieces, ties, scales, moves, in_use = [], [], [], [], np.zeros(len(x), bool)
-    for block, answer in answers:
-        point, local = answer.point, answer.point.curves
-        x[block.columns], moved = np.split(point.x, [len(block.columns)])
-        in_use[block.columns] = point.in_use()[: len(block.columns)]
-        opened[block.columns] |= point.problem.base.hi > 0
-        sizes = np.cumsum([len(block.rows), len(point.problem.security), len(local)])
-        duals[block.rows], _, tie, scale = np.split(point.duals, sizes)
+    for block, solution in solved_blocks:
+        local = solution.curves
+        x[block.columns], moved = np.split(solution.x, [len(block.columns)])
+        in_use[block.columns] = solution.in_use()[: len(block.columns)]
+        opened[block.columns] |= solution.problem.base.hi > 0
+        sizes = np.cumsum([len(block.rows), len(solution.problem.security), len(local)])
+        duals[block.rows], _, tie, scale = np.split(solution.duals, sizes)
         moves.append(moved)
-        scale_column = np.where(local.scaled, block.columns[local.scale], -1)
-        pieces.append(replace(local, x=block.columns[local.x], y=block.columns[local.y], scale=scale_column))
+        scale_column = np.where(local.scaled, block.columns[local.place.scale], -1)
+        pieces.append(
+            local.with_place(x=block.columns[local.place.x], y=block.columns[local.place.y], scale=scale_column)
+        )
         ties.append(tie)
         scales.append(scale)
     curves, tie, scale = Curves.join(pieces), np.concatenate(ties), np.concatenate(scales)
-    security = SecurityRows.join([a.point.problem.security.in_whole(block.columns, len(x)) for block, a in answers])
-    security_duals, moved = np.concatenate([a.point.security_duals for _, a in answers]), np.concatenate(moves)
+    security = SecurityRows.join(
+        [solution.problem.security.in_whole(block.columns, len(x)) for block, solution in solved_blocks]
+    )
+    security_duals, moved = (
+        np.concatenate([solution.security_duals for _, solution in solved_blocks]),
+        np.concatenate(moves),
+    )
     reduced_costs = program.reduced_costs(x, duals) - security_duals @ security.on_state
     slack = security.bound - security.on_state @ x - security.on_moves @ moved
     idle = accuracy.interior & (slack > bounds.slack_per_dual(x, duals, accuracy.interior) * np.abs(security_duals))
-    y_price = reduced_costs[curves.y]
-    reduced_costs -= np.bincount(np.r_[curves.x, curves.scale[curves.scaled]], np.r_[tie, scale], len(x))
-    u, s = (np.concatenate([getattr(answer.point, name) for _, answer in answers]) for name in "us")
+    y_price = reduced_costs[curves.place.y]
+    reduced_costs -= np.bincount(np.r_[curves.place.x, curves.place.scale[curves.scaled]], np.r_[tie, scale], len(x))
+    u, s = (np.concatenate([getattr(solution, name) for _, solution in solved_blocks]) for name in "us")
     priced = (y_price > accuracy.no_price(y_price[curves.is_loss])) & accuracy.interior
-    return Solution(
-        condition=next((a.condition for _, a in answers if a.condition != "optimal"), "optimal"),
+    return ProgramSolution(
+        condition=next(
+            (solution.condition for _, solution in solved_blocks if solution.condition != "optimal"), "optimal"
+        ),
         x=x,
         duals=bounds.duals(duals, x, reduced_costs, accuracy.interior),
         curves=curves,
-        d=np.concatenate([answer.point.d for _, answer in answers]),
+        d=np.concatenate([solution.d for _, solution in solved_blocks]),
         u=u,
         tie_duals=tie,
         scale_duals=scale,
         y_price=y_price,
         opened=opened,
         in_use=in_use,
-        residual=max(residual(answer.point.program, answer.point.x) for _, answer in answers),
-        rounding=np.maximum(excess(curves, u, s, x[curves.y]), 0) * (priced & ~curves.confined),
+        residual=max(residual(solution.program, solution.x) for _, solution in solved_blocks),
+        rounding=np.maximum(excess(curves, u, s, x[curves.place.y]), 0) * (priced & ~curves.confined),
         security=security,
         security_duals=np.where(idle, 0.0, security_duals),
         moves=moved,
-        premium=sum(answer.premium for _, answer in answers),
-        blocks=len(answers),
+        premium=sum(solution.premium for _, solution in solved_blocks),
+        blocks=len(solved_blocks),
         runs=runs,
     )

@@ -27,9 +27,9 @@ class Estimate:
 
     def start_for(self, curves: Curves) -> NearOptimum:
         """The same point in the program `with_curves`."""
-        x, slope = self.x.copy(), curves.slope(self.u)
-        x[curves.y] = curves.columns.offset
-        by_scale = (curves.quadratic(self.u) - slope * self.u)[curves.scaled]
+        x, slope = self.x.copy(), curves.shape.slope(self.u)
+        x[curves.place.y] = curves.columns.offset
+        by_scale = (curves.shape.value(self.u) - slope * self.u)[curves.scaled]
         duals = np.r_[self.duals, -self.y_price * slope, -self.y_price[curves.scaled] * by_scale]
         return NearOptimum(np.r_[x, curves.fill(self.u, self.s)], duals)
 
@@ -37,29 +37,29 @@ class Estimate:
 def estimate_optimum(program: Program, curves: Curves, stop: Callable[[], bool], threads: int) -> Estimate | None:
     """None if the interior-point method finds no optimum, as when the program is infeasible."""
     cost, lo, hi = program.cost.copy(), program.lo.copy(), program.hi.copy()
-    cost[curves.y] += curves.tie_break
-    lo[curves.y] = hi[curves.y] = 0.0
+    cost[curves.place.y] += curves.place.tie_break
+    lo[curves.place.y] = hi[curves.place.y] = 0.0
     # The part a + b |u| of a curve is exact as two segments. The interior-point method adds the part c u^2.
-    straight = curves.take(np.flatnonzero((curves.a > 0) | (curves.b > 0)))
+    straight = curves.take(np.flatnonzero((curves.shape.a > 0) | (curves.shape.b > 0)))
     flat, each = np.zeros(len(straight)), np.arange(len(straight))
-    straight = replace(straight, c_neg=flat, c_pos=flat).with_knots(each.repeat(3), np.tile([-1.0, 0, 1], len(each)))
+    straight = straight.with_shape(c_neg=flat, c_pos=flat).with_knots(each.repeat(3), np.tile([-1.0, 0, 1], len(each)))
     linear = with_curves(replace(program, cost=cost, lo=lo, hi=hi), straight)
     found = interior_point(linear, GAP, stop, curves, threads)
     if found is None:
         return None
     x, duals = found[0][: len(cost)], found[1][: len(program.row_lo)]
-    s = np.where(curves.scaled, x[curves.scale], 1.0)
-    u = np.clip(x[curves.x] / np.maximum(s, 1e-12), curves.lo, curves.hi)
-    return Estimate(x, duals, u, s, program.reduced_costs(x, duals)[curves.y])
+    s = np.where(curves.scaled, x[curves.place.scale], 1.0)
+    u = np.clip(x[curves.place.x] / np.maximum(s, 1e-12), curves.shape.lo, curves.shape.hi)
+    return Estimate(x, duals, u, s, program.reduced_costs(x, duals)[curves.place.y])
 
 
 def place_around(estimate: Estimate, curves: Curves, tolerance: float, physical: bool, accuracy: Accuracy) -> Curves:
     """The curves with breakpoints and trust regions at the estimate, and with pins where the LP would burn energy."""
     curves, price = confine(curves, estimate.u, estimate.s, tolerance), estimate.y_price
-    burning = price < -2 * curves.tie_break - 1e-6 * np.abs(price).mean()
+    burning = price < -2 * curves.place.tie_break - 1e-6 * np.abs(price).mean()
     if accuracy.interior:  # without a trust region, it would also burn where the price is all but zero
-        burning |= ~curves.confined & (price < accuracy.no_price(price[curves.is_loss]) + curves.tie_break)
+        burning |= ~curves.confined & (price < accuracy.no_price(price[curves.is_loss]) + curves.place.tie_break)
     burning &= curves.is_loss & (estimate.s > 1e-6)
     if physical:
-        return replace(curves, pin=np.where(burning, estimate.u, np.nan), moves=curves.moves + burning)
+        return curves.with_pins(at=np.where(burning, estimate.u, np.nan), moves=curves.pins.moves + burning)
     return curves.unconfined() if burning.any() else curves

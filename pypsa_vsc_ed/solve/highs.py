@@ -13,7 +13,7 @@ import numpy as np
 from ..core.arrays import Array
 from .accuracy import Accuracy
 from .interior import interior_point
-from .program import AT_LOWER, AT_UPPER, BASIC, Basis, NearOptimum, Program, Run
+from .program import AT_LOWER, AT_UPPER, BASIC, Basis, NearOptimum, Program, SolverResult
 from .solver_log import SolverLog
 
 logger = logging.getLogger(__name__)
@@ -65,7 +65,7 @@ class Highs:
     def must_stop(self) -> bool:
         return self.cancelled.is_set() or time.monotonic() > self.deadline
 
-    def run(self, program: Program, start: Basis | NearOptimum | None = None, limit: float = math.inf) -> Run:
+    def run(self, program: Program, start: Basis | NearOptimum | None = None, limit: float = math.inf) -> SolverResult:
         integers = bool(program.integer.any())
         if isinstance(start, NearOptimum) and not self._may_choose:
             start = None  # the method that the user chose does all the work
@@ -73,7 +73,7 @@ class Highs:
             inner = interior_point(program, 1e-8, self.must_stop)
             start = None if inner is None else NearOptimum(*inner)
         if self.must_stop():
-            return Run("user_interrupt" if self.cancelled.is_set() else "time_limit")
+            return SolverResult("user_interrupt" if self.cancelled.is_set() else "time_limit")
 
         capped = isinstance(start, Basis) and self._may_choose and len(program.row_lo) > HUGE
         capped &= "simplex_iteration_limit" not in self.options
@@ -90,21 +90,23 @@ class Highs:
         """Without crossover HiGHS says "unknown" of a solution that meets the user's tolerances but not its own."""
         return self.accuracy.interior and highs.getModelStatus() == _STATUS.kUnknown and highs.getSolution().dual_valid
 
-    def _read(self, highs: highspy.Highs, program: Program) -> Run:
+    def _read(self, highs: highspy.Highs, program: Program) -> SolverResult:
         integers, info = bool(program.integer.any()), highs.getInfo()
         condition = "optimal" if self._ended_inside(highs) else _CONDITIONS.get(highs.getModelStatus(), "unknown")
         if condition != "optimal" and not (integers and info.primal_solution_status == 2):
-            return Run(condition)
+            return SolverResult(condition)
         solution = highs.getSolution()
         x = np.array(solution.col_value)
         if integers:
-            return Run(condition, x)
+            return SolverResult(condition, x)
         duals = np.array(solution.row_dual)
         if self.accuracy.interior:
             fault = self.accuracy.infeasibility(program, x) or self.accuracy.suboptimality(program, x, duals)
             if fault:
-                return Run("imprecise", reason=fault)
-        return Run(condition, x, duals, _get_basis(highs, program, x) if self.warm and info.basis_validity else None)
+                return SolverResult("imprecise", reason=fault)
+        return SolverResult(
+            condition, x, duals, _get_basis(highs, program, x) if self.warm and info.basis_validity else None
+        )
 
     def _solve(
         self, program: Program, start: Basis | NearOptimum | None, limit: float, overrides: dict[str, Any]

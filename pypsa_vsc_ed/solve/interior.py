@@ -61,18 +61,18 @@ class _Equations:
         self._moving = full.hi - full.lo > 1e-9
         self._fixed = np.where(self._moving, 0.0, full.lo)
         self.cost, self.lo, self.hi = (vector[self._moving] for vector in (full.cost, full.lo, full.hi))
-        self._y_cost = full.cost[squares.y]
+        self._y_cost = full.cost[squares.place.y]
 
         largest = abs(full.matrix @ sp.diags_array(1.0 * self._moving)).max(axis=1).toarray().ravel()
         self._row_scale = 1 / np.where(largest > 0, largest, 1)
         scaled = sp.csc_array(sp.diags_array(self._row_scale) @ full.matrix)
         rhs = np.where(program.row_lo == program.row_hi, program.row_lo, 0.0)
         self._rhs = rhs * self._row_scale - scaled @ self._fixed
-        self._matrix, self._shares = scaled[:, self._moving].tocoo(), scaled[:, squares.y].tocoo()
+        self._matrix, self._shares = scaled[:, self._moving].tocoo(), scaled[:, squares.place.y].tocoo()
 
         # The position of each square's x and s among the moving columns, or -1.
         position = np.r_[np.where(self._moving, np.cumsum(self._moving) - 1, -1), -1]
-        self._x, self._s = position[squares.x], position[squares.scale]
+        self._x, self._s = position[squares.place.x], position[squares.place.scale]
         # Where both move, the curvature is along x - u s. A soft row for each carries it; see `linearise`.
         self._both = (self._x >= 0) & (self._s >= 0)
         soft, shares = self._rows + np.arange(self._both.sum()), self._shares
@@ -84,9 +84,9 @@ class _Equations:
         self.jacobian = sp.csc_array((np.ones(len(keys)), (keys % height, keys // height)), (height, len(self.cost)))
 
         with np.errstate(divide="ignore"):
-            bend = np.where(squares.is_loss, STEEPEST / (2 * np.maximum(squares.c_neg, squares.c_pos)), np.inf)
-        self._u_lo = np.maximum(-bend, np.where(squares.scaled, squares.lo, -np.inf))
-        self._u_hi = np.minimum(bend, np.where(squares.scaled, squares.hi, np.inf))
+            bend = np.where(squares.is_loss, STEEPEST / (2 * squares.shape.c_max), np.inf)
+        self._u_lo = np.maximum(-bend, np.where(squares.scaled, squares.shape.lo, -np.inf))
+        self._u_hi = np.minimum(bend, np.where(squares.scaled, squares.shape.hi, np.inf))
 
     def _all_columns(self, x: Array) -> Array:
         values = self._fixed.copy()
@@ -102,11 +102,11 @@ class _Equations:
     def linearise(self, x: Array, duals: Array) -> "_Linearised":
         """Put the squares' tangents at ``x`` into the Jacobian, and find the residuals and curvatures there."""
         squares, shares, both, values = self._squares, self._shares, self._both, self._all_columns(x)
-        s = np.where(squares.scaled, np.maximum(values[squares.scale], 1e-12), 1.0)
-        u = np.clip(values[squares.x] / s, self._u_lo, self._u_hi)
-        c = np.where(u < 0, squares.c_neg, squares.c_pos)
+        s = np.where(squares.scaled, np.maximum(values[squares.place.scale], 1e-12), 1.0)
+        u = np.clip(values[squares.place.x] / s, self._u_lo, self._u_hi)
+        c = squares.shape.c(u)
         by_x, by_s = 2 * c * u, -c * u**2
-        y = by_x * values[squares.x] + by_s * s
+        y = by_x * values[squares.place.x] + by_s * s
         tangents = shares.data * by_x[shares.col], shares.data * by_s[shares.col]
         entries = np.r_[self._matrix.data, *tangents, np.ones(both.sum()), -u[both]]
         self.jacobian.data = np.bincount(self._slot, entries[self._kept])

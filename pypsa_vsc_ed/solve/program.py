@@ -77,7 +77,7 @@ class NearOptimum:
 
 
 @dataclass(frozen=True)
-class Run:
+class SolverResult:
     """One run of a solver. ``condition`` is one of linopy's termination conditions."""
 
     condition: str
@@ -141,17 +141,17 @@ def with_curves(program: Program, curves: Curves, tie_break: float = 0.0) -> Pro
     curve's offset, and each segment carries its share.
     """
     columns, size = curves.columns, len(program.cost)
-    y = curves.y[columns.owner]
+    y = curves.place.y[columns.owner]
     lo, hi = program.lo.copy(), program.hi.copy()
-    lo[curves.y] = hi[curves.y] = columns.offset
-    tied = np.r_[curves.x, curves.scale[curves.scaled]]
+    lo[curves.place.y] = hi[curves.place.y] = columns.offset
+    tied = np.r_[curves.place.x, curves.place.scale[curves.scaled]]
     ties = picker(columns.owner, len(tied), -columns.cx)
     if curves.scaled.any():
         scale_row = len(curves) + np.cumsum(curves.scaled) - 1
         ties += picker(scale_row[columns.owner], len(tied), -1.0 * curves.scaled[columns.owner])
     shares = program.matrix[:, y]
     shares.data *= np.repeat(columns.cy, np.diff(shares.indptr))
-    cost = (program.cost[y] + tie_break * curves.tie_break[columns.owner]) * columns.cy
+    cost = (program.cost[y] + tie_break * curves.place.tie_break[columns.owner]) * columns.cy
     grown = replace(program, lo=lo, hi=hi).with_rows(picker(tied, size), np.zeros(len(tied)), np.zeros(len(tied)))
     return grown.with_columns(sp.vstack([shares, ties.T], format="csc"), cost, columns.lower, columns.upper)
 
@@ -160,9 +160,9 @@ def in_order(expanded: Program, curves: Curves, which: Array) -> Program:
     """Add binaries so that the chosen curves fill from left to right, which makes them exact."""
     columns, size = curves.columns, len(expanded.cost)
     first = size - len(columns.owner)
-    reach = np.zeros(len(curves))
-    np.maximum.at(reach, curves.owner, np.abs(curves.knots))
-    far = np.where(which[columns.owner], 4 * reach[columns.owner], np.inf)
+    outermost = np.zeros(len(curves))
+    np.maximum.at(outermost, curves.owner, np.abs(curves.knots))
+    far = np.where(which[columns.owner], 4 * outermost[columns.owner], np.inf)
     lower = np.where(np.isinf(columns.lower), -far, columns.lower)
     upper = np.where(np.isinf(columns.upper), far, columns.upper)
     left = np.flatnonzero(which[columns.owner[1:]] & (np.diff(columns.owner) == 0))

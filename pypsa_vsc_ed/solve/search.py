@@ -1,7 +1,7 @@
 """Solving one block: the loop that refines its curves, and around it the integers and the last resort."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -16,11 +16,11 @@ from .accuracy import Accuracy
 from .blocks import Block
 from .estimate import Estimate, estimate_optimum, place_around
 from .interior import interior_point
-from .point import Point, Problem, Unsolved
-from .program import Basis, NearOptimum, Program, Run, in_order
+from .program import Basis, NearOptimum, Program, SolverResult, in_order
 from .progress import Progress
 from .refinements import Refinement, Refinements
 from .security import SecurityRows
+from .solution import BlockSolution, Problem, Unsolved
 
 ROUNDS = 80
 SAME_COST = 1e-6
@@ -39,21 +39,14 @@ class Solver(Protocol):
     """Whether it returns a basis and starts from one."""
     accuracy: Accuracy
 
-    def run(self, program: Program, start: Basis | NearOptimum | None = None, limit: float = math.inf) -> Run: ...
+    def run(
+        self, program: Program, start: Basis | NearOptimum | None = None, limit: float = math.inf
+    ) -> SolverResult: ...
 
     def must_stop(self) -> bool: ...
 
     def renew(self) -> None:
         """Start the time limit again."""
-
-
-@dataclass(frozen=True)
-class Answer:
-    point: Point
-    condition: str
-    """"optimal", or the limit that stopped the search for integers."""
-    premium: float
-    """How far the cost is above that of the same program without the repair."""
 
 
 class Search:
@@ -63,41 +56,43 @@ class Search:
         self.solver, self.options, self.progress, self.threads = solver, options, progress, threads
         self.refinements = Refinements(options.tolerance, solver.accuracy)
         self.runs = 0
-        self._openings: dict[tuple[int, ...], Point] = {}
+        self._openings: dict[tuple[int, ...], BlockSolution] = {}
         self._binding: dict[tuple[Any, ...], Array] = {}
-        self._last: Point | None = None
+        self._last: BlockSolution | None = None
         self._security = SecurityRows.none()
         """The rows for outages that this block has so far. Once found, they hold for every later problem."""
         self._condition = "optimal"
         self._pins_tried = False
         self._round = 0
 
-    def solve(self, block: Block) -> Answer:
+    def solve(self, block: Block) -> BlockSolution:
         self._last, self._condition, self._round = None, "optimal", 0
         # The limits that bound in one snapshot are likely to bind in the next.
         kind = tuple((id(limits.outages), len(limits.snapshots)) for limits in block.limits)
         self._security = SecurityRows.none(block.limits, len(block.program.cost))
         self._security = self._security.with_keys(self._binding.get(kind, self._security.keys))
         try:
-            point = self.with_integers(block.program, block.curves)
+            solution = self.with_integers(block.program, block.curves)
         except Unsolved as failure:
             if failure.condition not in MAYBE_INFEASIBLE:
                 raise
-            point = self._last_resort(block)
-        self._binding[kind] = point.problem.security.keys[np.abs(point.security_duals) > 1e-7]
-        return Answer(point, self._condition, self._premium(point))
+            solution = self._last_resort(block)
+        self._binding[kind] = solution.problem.security.keys[np.abs(solution.security_duals) > 1e-7]
+        return replace(solution, condition=self._condition, premium=self._premium(solution))
 
-    def converge(self, problem: Problem, refinements: list[Refinement], start: NearOptimum | None = None) -> Point:
+    def converge(
+        self, problem: Problem, refinements: list[Refinement], start: NearOptimum | None = None
+    ) -> BlockSolution:
         """The search loop: solve, let each refinement propose a change, and stop when none does."""
         for _ in range(ROUNDS):
-            point, start = self.run(problem, start), None
-            problem = _refined(point, refinements)
-            if problem is point.problem:
-                return point
+            solution, start = self.run(problem, start), None
+            problem = _refined(solution, refinements)
+            if problem is solution.problem:
+                return solution
         self._pins_tried |= bool(problem.curves.pinned.any())
-        raise _unsettled(point.problem, problem)
+        raise _unsettled(solution.problem, problem)
 
-    def run(self, problem: Problem, start: Basis | NearOptimum | None = None) -> Point:
+    def run(self, problem: Problem, start: Basis | NearOptimum | None = None) -> BlockSolution:
         """One run of the solver: from ``start``, else from the last basis, else from a like block's first."""
         earlier = self._earlier(problem.base)
         if start is None and earlier is not None and not problem.base.integer.any():
@@ -106,24 +101,24 @@ class Search:
         self.progress.round = self._round = self._round + 1
         self._security = problem.security
         self._pins_tried |= bool(problem.curves.pinned.any())
-        point = Point.of(problem, self.solver.run(problem.expanded(), start))
-        self.progress.loss_error = point.loss_error
-        if point.run.condition != "optimal":
-            self._condition = point.run.condition
+        solution = BlockSolution.of(problem, self.solver.run(problem.expanded(), start))
+        self.progress.loss_error = solution.loss_error
+        if solution.run.condition != "optimal":
+            self._condition = solution.run.condition
             self.solver.renew()  # the integers found so far still need prices
-        if point.run.basis is not None:
+        if solution.run.basis is not None:
             if self._last is None:
-                self._openings[problem.base.matrix.shape] = point
-            self._last = point
-        return point
+                self._openings[problem.base.matrix.shape] = solution
+            self._last = solution
+        return solution
 
-    def _earlier(self, program: Program) -> Point | None:
+    def _earlier(self, program: Program) -> BlockSolution | None:
         return self._last or self._openings.get(program.matrix.shape)
 
-    def linear(self, program: Program, curves: Curves, physical: bool) -> Point:
+    def linear(self, program: Program, curves: Curves, physical: bool) -> BlockSolution:
         """Solve a program without integers. If runs are expensive, an estimate of the optimum saves most of them."""
         curves, refinements = curves.unconfined(), self.refinements.all(physical)
-        changeable = len(curves) and (physical or curves.adaptive.any()) and not curves.pinned.any()
+        changeable = len(curves) and (physical or curves.segmentation.adaptive.any()) and not curves.pinned.any()
         if changeable and program.hessian is None and self._needs_estimate(program, curves):
             estimate = self._estimate(program, curves)
             try:
@@ -157,24 +152,26 @@ class Search:
             self._security = self._security.with_broken(estimate.x, NEAR_LIMIT)
         return None
 
-    def _priced(self, problem: Problem, refinements: list[Refinement], start: NearOptimum | None = None) -> Point:
+    def _priced(
+        self, problem: Problem, refinements: list[Refinement], start: NearOptimum | None = None
+    ) -> BlockSolution:
         """Converge, and if that took the tie-break, run once more without it for the prices of the true costs."""
         for _ in range(ROUNDS):
-            point = self.converge(problem, refinements, start)
-            if not point.problem.tie_break:
-                return point
-            true = self.run(replace(point.problem, tie_break=0.0))
+            solution = self.converge(problem, refinements, start)
+            if not solution.problem.tie_break:
+                return solution
+            true = self.run(replace(solution.problem, tie_break=0.0))
             objection = _refined(true, refinements)
             if objection is true.problem:
                 return true
-            if true.cost >= point.cost - SAME_COST * (1 + abs(point.cost)):
-                return replace(point, duals=true.duals)  # both are optimal, so the duals fit either
-            problem = replace(point.problem, security=objection.security, tie_break=point.problem.tie_break / 4)
-            start, self._last = None, point
+            if true.cost >= solution.cost - SAME_COST * (1 + abs(solution.cost)):
+                return replace(solution, duals=true.duals)  # both are optimal, so the duals fit either
+            problem = replace(solution.problem, security=objection.security, tie_break=solution.problem.tie_break / 4)
+            start, self._last = None, solution
         self._pins_tried = True  # so that integers get their turn
         raise _unsettled(problem, problem)
 
-    def physical(self, program: Program, curves: Curves) -> Point:
+    def physical(self, program: Program, curves: Curves) -> BlockSolution:
         """`linear`, with integers as the fallback of a repair that pins cannot make."""
         if not self.options.physical_losses:
             return self.linear(program, curves, False)
@@ -184,12 +181,12 @@ class Search:
         except Unsolved as failure:
             if failure.condition == "unbounded" and curves.is_loss.any() and not curves.pinned.any():
                 # Unrated branches can burn without end, so start with no room to burn at all.
-                return self.physical(program, replace(curves, pin=np.where(curves.is_loss, 0.0, np.nan)))
+                return self.physical(program, curves.with_pins(at=np.where(curves.is_loss, 0.0, np.nan)))
             if not (failure.condition in ("other", *INFEASIBLE) and self._pins_tried):
                 raise
         return self._exact(program, curves)
 
-    def _exact(self, program: Program, curves: Curves) -> Point:
+    def _exact(self, program: Program, curves: Curves) -> BlockSolution:
         """Order the segments of the inflated curves with binaries, then hold them there for prices."""
         curves, ordered = curves.released(), np.zeros(len(curves), bool)
         for _ in range(ROUNDS):
@@ -200,51 +197,51 @@ class Search:
                 raise Unsolved("other", "the losses of converters that are extendable or committable did not settle")
             if run.condition != "optimal":
                 raise Unsolved(run.condition, run.reason)
-            point = Point.of(problem, run)
-            self._security = self._security.with_broken(point.x)
-            above = excess(curves, point.u, point.s, point.y)
+            solution = BlockSolution.of(problem, run)
+            self._security = self._security.with_broken(solution.x)
+            above = excess(curves, solution.u, solution.s, solution.y)
             off = (np.abs(above) > 10 * OFF_CURVE) & ~ordered
             ordered |= off & ~curves.scaled
-            curves = replace(curves, pin=np.where(off & curves.scaled, point.u, curves.pin))
-            curves, coarse = refine(curves, point.u, point.s, self.options.tolerance)
+            curves = curves.with_pins(at=np.where(off & curves.scaled, solution.u, curves.pins.at))
+            curves, coarse = refine(curves, solution.u, solution.s, self.options.tolerance)
             if not (off | coarse).any() and len(self._security) == len(problem.security):
-                held = replace(curves, pin=np.where(ordered, point.u, curves.pin), held=ordered)
+                held = curves.with_pins(at=np.where(ordered, solution.u, curves.pins.at), held=ordered)
                 try:
-                    return self.linear(program.fixed_at(point.x), held, True)
+                    return self.linear(program.fixed_at(solution.x), held, True)
                 except Unsolved as failure:
                     if failure.condition not in INFEASIBLE:
                         raise
                     break  # the integers have shown a solution, so this is no proof that there is none
         raise Unsolved("other", "the repair of inflated losses did not converge, even with integers")
 
-    def with_integers(self, program: Program, curves: Curves) -> Point:
+    def with_integers(self, program: Program, curves: Curves) -> BlockSolution:
         """Take breakpoints from the relaxation, solve for the integers, then fix them and solve for prices."""
         if not program.integer.any():
             return self.physical(program, curves)
-        if curves.adaptive.any() or self._security.limits:
-            curves = self.linear(program.relaxed(), subdivide(curves, curves.adaptive), False).curves
+        if curves.segmentation.adaptive.any() or self._security.limits:
+            curves = self.linear(program.relaxed(), subdivide(curves, curves.segmentation.adaptive), False).curves
         curves = curves.unconfined()
         chosen = self._choose_integers(program, curves)
         try:
-            point = self.physical(program.fixed_at(chosen.x), curves)
+            solution = self.physical(program.fixed_at(chosen.x), curves)
         except Unsolved as failure:
             if failure.condition not in INFEASIBLE or not self.options.physical_losses:
                 raise
             return self._exact(program, curves)  # the integers were feasible only by burning energy
-        if not point.curves.pinned.any() or self._condition != "optimal":
-            return point
+        if not solution.curves.pinned.any() or self._condition != "optimal":
+            return solution
         # Burning may have made these integers look good, so choose again now that it is ruled out.
         try:
-            chosen = self._choose_integers(program, point.curves.unconfined())
-            other = self.physical(program.fixed_at(chosen.x), point.curves)
+            chosen = self._choose_integers(program, solution.curves.unconfined())
+            other = self.physical(program.fixed_at(chosen.x), solution.curves)
         except Unsolved:
-            return point
-        return min(point, other, key=lambda candidate: candidate.cost)
+            return solution
+        return min(solution, other, key=lambda candidate: candidate.cost)
 
-    def _choose_integers(self, program: Program, curves: Curves) -> Point:
+    def _choose_integers(self, program: Program, curves: Curves) -> BlockSolution:
         return self.converge(Problem(program, curves, self._security), [self.refinements.add_outage_rows])
 
-    def least_overload(self, program: Program, curves: Curves) -> Point:
+    def least_overload(self, program: Program, curves: Curves) -> BlockSolution:
         """The point at which the limits after outages are broken by the least in all. Later problems ignore them."""
         self._security = replace(self._security, soft=True)
         try:
@@ -252,51 +249,51 @@ class Search:
         finally:
             self._security = SecurityRows.none()
 
-    def least(self, program: Program, curves: Curves, shortfall: Array) -> Point:
+    def least(self, program: Program, curves: Curves, shortfall: Array) -> BlockSolution:
         """The point at which the ``shortfall`` columns, unbounded above, add up to the least."""
         program = replace(program, cost=shortfall * 1.0, hi=np.where(shortfall, np.inf, program.hi), hessian=None)
-        curves = replace(curves, tie_break=1e-3 * curves.is_loss)
+        curves = curves.with_place(tie_break=1e-3 * curves.is_loss)
         self._last = None
         try:
             return self.with_integers(program, curves)
         except Unsolved as failure:
-            placed = curves.adaptive & curves.is_loss
+            placed = curves.segmentation.adaptive & curves.is_loss
             if failure.condition not in INFEASIBLE or not placed.any():
                 raise
         # Coarse segments overstate losses, so refine them where a nearly lossless grid would run.
-        lossless = replace(curves.add_knots(*_flat(placed)), pin=np.where(placed, 0.0, np.nan))
+        lossless = curves.add_knots(*_flat(placed)).with_pins(at=np.where(placed, 0.0, np.nan))
         light = self.run(Problem(program.relaxed(), lossless, self._security))
         for _ in range(3):
             curves = refine(curves, light.u, light.s, self.options.tolerance)[0]
         return self.with_integers(program, curves)
 
-    def _last_resort(self, block: Block) -> Point:
+    def _last_resort(self, block: Block) -> BlockSolution:
         """Open only those virtual generators that the least shortfall needs."""
         least = self.least(block.program, block.curves, block.last_resort)
         needed = block.last_resort & least.in_use()[: len(block.last_resort)]
         opened = replace(block.program, hi=np.where(needed, np.inf, block.program.hi))
-        return self.with_integers(opened, replace(least.curves, tie_break=block.curves.tie_break))
+        return self.with_integers(opened, least.curves.with_place(tie_break=block.curves.place.tie_break))
 
-    def _premium(self, point: Point) -> float:
+    def _premium(self, solution: BlockSolution) -> float:
         """The cost above the plain LP's. It is only a report, so our own method saves an expensive run."""
-        if not point.curves.pinned.any():
+        if not solution.curves.pinned.any():
             return 0.0
-        plain = replace(point.problem, curves=point.curves.released(), tie_break=0.0)
+        plain = replace(solution.problem, curves=solution.curves.released(), tie_break=0.0)
         if plain.base.hessian is None and len(plain.base.row_lo) + len(plain.curves) > highs.LARGE:
             expanded = plain.expanded()
             found = interior_point(expanded, 1e-7, self.solver.must_stop, threads=self.threads)
             if found is not None:
-                return max(point.cost - expanded.value(found[0]), 0.0)
+                return max(solution.cost - expanded.value(found[0]), 0.0)
         try:
-            return max(point.cost - self.run(plain).cost, 0.0)
+            return max(solution.cost - self.run(plain).cost, 0.0)
         except Unsolved as failure:
             return math.inf if "unbounded" in failure.condition else math.nan
 
 
-def _refined(point: Point, refinements: list[Refinement]) -> Problem:
-    problem = point.problem
+def _refined(solution: BlockSolution, refinements: list[Refinement]) -> Problem:
+    problem = solution.problem
     for refinement in refinements:
-        problem = refinement(problem, point)
+        problem = refinement(problem, solution)
     return problem
 
 
@@ -304,7 +301,7 @@ def _unsettled(last: Problem, proposed: Problem) -> Unsolved:
     """Names what was still changing."""
     if len(proposed.security) > len(last.security):
         return Unsolved("other", f"limits after outages were still being broken after {ROUNDS} rounds")
-    costs = ((proposed.curves.count != last.curves.count) & ~last.curves.is_loss).any()
+    costs = ((proposed.curves.segmentation.count != last.curves.segmentation.count) & ~last.curves.is_loss).any()
     what = "quadratic costs" if costs else "losses"
     return Unsolved("other", f"the {what} had not settled on their curves after {ROUNDS} rounds. Raise tolerance")
 

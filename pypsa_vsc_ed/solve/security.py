@@ -17,12 +17,12 @@ BROKEN = 1e-4
 
 @dataclass(frozen=True)
 class OutageLimits:
-    """What must hold after the outages of one stage. The arrays have a row per snapshot."""
+    """What must hold after the outages of one case. The arrays have a row per snapshot."""
 
-    stage: int
+    case: int
     outages: Outages
     snapshots: Array
-    """Positions among the stage's snapshots."""
+    """Positions among the case's snapshots."""
     load: Array
     columns: Array
     """By quantity: the variable that has its value before the outage; -1 for an imbalance, which is 0 then."""
@@ -165,13 +165,13 @@ class SecurityRows:
         )
 
     def in_whole(self, columns: Array, width: int) -> Self:
-        """The rows of a block in the terms of the whole program: its columns, and the stages' own snapshots."""
+        """The rows of a block in the terms of the whole program: its columns, and the cases' own snapshots."""
 
         def relabelled(keys: Array) -> Array:
             keys = keys.copy()
             part = keys[:, 0].copy()
             for k, limits in enumerate(self.limits):
-                keys[part == k, 0], keys[part == k, 1] = limits.stage, limits.snapshots[keys[part == k, 1]]
+                keys[part == k, 0], keys[part == k, 1] = limits.case, limits.snapshots[keys[part == k, 1]]
             return keys
 
         state = self.on_state

@@ -12,14 +12,14 @@ from ..core.topology import Topology
 from ..errors import Problems
 from .checks import checked_grid
 from .reading import with_impedances
-from .view import View, views
+from .view import NetworkView, views
 
 
 @dataclass(frozen=True)
-class Stage:
+class GridCase:
     """One scenario and one investment period. Zones and BGVSC hold for all of its snapshots."""
 
-    view: View
+    view: NetworkView
     grid: Grid
     topology: Topology
 
@@ -28,10 +28,10 @@ class Stage:
         return Bgvsc(self.grid, self.topology.slacks)
 
 
-def read_stages(n: pypsa.Network, snapshots: pd.Index | None = None) -> list[Stage]:
-    """The stages of a network, solved or not. Raises an InputError if a grid is not valid."""
+def read_cases(n: pypsa.Network, snapshots: pd.Index | None = None) -> list[GridCase]:
+    """The cases of a network, solved or not. Raises an InputError if a grid is not valid."""
     problems = Problems()
     with with_impedances(n):
-        stages = [Stage(view, *checked_grid(view, problems)) for view in views(n, snapshots)]
+        cases = [GridCase(view, *checked_grid(view, problems)) for view in views(n, snapshots)]
     problems.raise_any()
-    return stages
+    return cases

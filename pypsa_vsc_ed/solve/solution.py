@@ -9,7 +9,7 @@ import numpy as np
 from ..core.arrays import Array, find_keys
 from ..core.breakpoints import nearest_columns
 from ..core.curves import Curves
-from .program import AT_LOWER, AT_UPPER, BASIC, Basis, Program, Run, with_curves
+from .program import AT_LOWER, AT_UPPER, BASIC, Basis, Program, SolverResult, with_curves
 from .security import SecurityRows
 
 
@@ -41,29 +41,36 @@ class Problem:
 
 
 @dataclass(frozen=True)
-class Point:
+class BlockSolution:
+    """A solution of one block's problem, with the operating point of each curve."""
+
     problem: Problem
-    run: Run
+    run: SolverResult
     x: Array
     d: Array
     """The values of the curves' columns."""
     u: Array
     s: Array
     y: Array
+    """``u``, ``s`` and ``y`` are by curve, as in `Places`."""
     duals: Array
     """Of the program's rows, then of the curves' ties, then of their scales; 0 where there are integers."""
+    condition: str = "optimal"
+    """Of a block's final solution: "optimal", or the limit that stopped the search for integers."""
+    premium: float = 0.0
+    """Of a block's final solution: how far its cost is above that of the same program without the repair."""
 
     @classmethod
-    def of(cls, problem: Problem, run: Run) -> Self:
+    def of(cls, problem: Problem, run: SolverResult) -> Self:
         program, curves = problem.program, problem.curves
         if run.x is None:
             raise Unsolved(run.condition, run.reason)
         size = len(program.cost)
         x, d = run.x[:size].copy(), run.x[size : size + len(curves.columns.owner)]
         u, s, y = curves.evaluate(d)
-        x[curves.y] = y
+        x[curves.place.y] = y
         duals = np.zeros(len(program.row_lo) + len(curves) + curves.scaled.sum())
-        return cls(problem, run, x, d, u, s, y, duals if run.duals is None else run.duals)
+        return cls(problem, run, x=x, d=d, u=u, s=s, y=y, duals=duals if run.duals is None else run.duals)
 
     @property
     def program(self) -> Program:
@@ -89,7 +96,7 @@ class Point:
     @property
     def y_price(self) -> Array:
         """What one more unit of each ``y`` costs."""
-        return self.reduced_costs[self.curves.y]
+        return self.reduced_costs[self.curves.place.y]
 
     @property
     def tie_duals(self) -> Array:
@@ -98,13 +105,13 @@ class Point:
     @property
     def limit_duals(self) -> Array:
         """Per column: the dual of its bound, once the curves' rows have taken their part."""
-        tied = np.r_[self.curves.x, self.curves.scale[self.curves.scaled]]
+        tied = np.r_[self.curves.place.x, self.curves.place.scale[self.curves.scaled]]
         return self.reduced_costs - np.bincount(tied, self.duals[len(self.program.row_lo) :], len(self.x))
 
     @property
     def loss_error(self) -> float:
         """The gap between the modelled losses and their quadratic curves, as a share, in the worst group."""
-        true = self.s * self.curves.quadratic(self.u)
+        true = self.s * self.curves.shape.value(self.u)
         errors = self.curves.group_total(np.abs(self.y - true)) / (self.curves.group_total(true) + 1e-3)
         return float(errors.max(initial=0))
 
@@ -138,7 +145,7 @@ class Point:
         status[nearest_columns(curves, self.u) < basic[columns.owner]] = BASIC
         # An inflated curve can have more basic columns than it has once pinned. The spare one stood for
         # energy that is burnt, so the slack of the balance in which the loss falls takes its place.
-        short = curves.y[basic > np.bincount(columns.owner, minlength=len(curves))]
+        short = curves.place.y[basic > np.bincount(columns.owner, minlength=len(curves))]
         rows = basis.rows.copy()
         rows[program.matrix.indices[program.matrix.indptr[short]]] = BASIC
         return Basis(np.r_[basis.columns[:size], status], rows)

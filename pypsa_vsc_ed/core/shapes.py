@@ -1,0 +1,94 @@
+"""What many loss and cost curves are made of, as arrays with one entry for each curve."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from .arrays import Array
+
+
+@dataclass(frozen=True)
+class Arrays:
+    """Fields that are arrays of one length."""
+
+    def take(self, positions: Array) -> Self:
+        return type(self)(*(getattr(self, field.name)[positions] for field in fields(self)))
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
+
+    @classmethod
+    def filled(cls, size: int, values: dict[str, Any]) -> Self:
+        """From those of the ``values`` that are its fields, each an array or one value for all."""
+        return cls(*(np.full(size, values[field.name]) for field in fields(cls)))
+
+
+@dataclass(frozen=True)
+class Shapes(Arrays):
+    """The curves themselves: ``a + b |u| + c u^2`` for ``u`` from ``lo`` to ``hi``."""
+
+    a: Array
+    b: Array
+    c_neg: Array
+    c_pos: Array
+    """``c`` where ``u`` is negative, and where it is positive."""
+    lo: Array
+    hi: Array
+    price: Array
+    """The size of a cost curve's marginal cost; 0 marks a loss curve."""
+
+    @cached_property
+    def c_max(self) -> Array:
+        return np.maximum(self.c_neg, self.c_pos)
+
+    def c(self, u: Array) -> Array:
+        return np.where(u < 0, self.c_neg, self.c_pos)
+
+    def value(self, u: Array) -> Array:
+        return self.a + self.b * np.abs(u) + self.c(u) * u**2
+
+    def slope(self, u: Array) -> Array:
+        return self.b * np.sign(u) + 2 * self.c(u) * u
+
+
+@dataclass(frozen=True)
+class Places(Arrays):
+    """Where the curves are in the model. Each ties three variables: ``y = s shape(x / s)``."""
+
+    x: Array
+    y: Array
+    scale: Array
+    """The variable ``s``, a capacity or a status. Without one (-1), ``s`` is 1."""
+    group: Array
+    """Losses meet the tolerance group by group: one zone in one snapshot."""
+    tie_break: Array
+    """A small cost on ``y`` that makes the least loss win a tie."""
+
+
+@dataclass(frozen=True)
+class Pins(Arrays):
+    """The state of the repair of inflated losses; see `repair`."""
+
+    at: Array
+    """Unless NaN, the curve is replaced by the one straight piece at this ``u``, carried across its range."""
+    held: Array
+    """Whether a pinned curve must also stay between that piece's breakpoints."""
+    moves: Array
+    """How often the pin was set."""
+
+
+@dataclass(frozen=True)
+class Segmentation(Arrays):
+    """How the curves are cut into segments."""
+
+    adaptive: Array
+    """Whether breakpoints may be added."""
+    count: Array
+    """How many breakpoints each curve has."""
+    trust_lo: Array
+    trust_hi: Array
+    """The trust region: ``u`` must stay between these, and the model has only the pieces there."""

@@ -1,0 +1,40 @@
+"""Amending PyPSA's nodal balance (eq. 9-12)."""
+
+import linopy
+import numpy as np
+import scipy.sparse as sp
+
+from ..core.arrays import Array
+from ..core.grid import Grid
+from .linear import ModelPart, edit_rows
+
+Terms = tuple[Array, Array, Array]
+"""Row labels, variable labels and coefficients."""
+
+
+class Balance:
+    """PyPSA's nodal balance, which is several constraints. Changes are collected and made at once."""
+
+    def __init__(self, m: linopy.Model) -> None:
+        self.m = m
+        self.names = [name for name in m.constraints if name.startswith("Bus") and name.endswith("-nodal_balance")]
+        self._added: list[Terms] = []
+        self._dropped = [np.empty(0, int)]
+
+    def rows(self, model_part: ModelPart, grid: Grid) -> Array:
+        return np.max([model_part.constraints(name, grid.buses) for name in self.names], axis=0)
+
+    def add(self, rows: Array, labels: Array, shares: sp.sparray, factor: Array | float) -> None:
+        """Feed ``factor`` times each variable into the buses, split by ``shares`` (variables by buses)."""
+        shares = shares.tocoo()
+        coeffs = np.broadcast_to(factor, labels.shape)[:, shares.row] * shares.data
+        rows, labels = rows[:, shares.col], labels[:, shares.row]
+        keep = (rows >= 0) & (labels >= 0) & (coeffs != 0)
+        self._added.append((rows[keep], labels[keep], coeffs[keep]))
+
+    def drop(self, labels: Array) -> None:
+        self._dropped.append(labels.ravel())
+
+    def apply(self) -> None:
+        rows, labels, coeffs = map(np.concatenate, zip(*self._added, strict=True))
+        edit_rows(self.m, self.names, (rows, labels, coeffs), np.concatenate(self._dropped))
