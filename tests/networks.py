@@ -76,7 +76,7 @@ def study(lossy=True, snapshots=4):
         r=3.0 * lossy,
         s_nom=[130, 200, 150],
     )
-    n.add("Line", "cable", bus0="d1", bus1="d2", r=4.0 * lossy, s_nom=150)
+    n.add("Line", "cable", bus0="d1", bus1="d2", r=4.0 if lossy else 1e-9, s_nom=150)  # stock PyPSA divides by r
     n.add("VSC", ["v1", "v2"], bus0=["c", "d2"], bus1=["d1", "island"], p_nom=[110, 120], **(LOSSES if lossy else {}))
     n.add("Carrier", ["coal", "gas"], co2_emissions=[0.9, 0.4])
     n.add("Generator", "coal", bus="a", p_nom=400, marginal_cost=20, carrier="coal")

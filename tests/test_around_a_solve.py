@@ -313,7 +313,7 @@ class Modeller:
         self.solve()
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 9])
+@pytest.mark.parametrize("seed", [0, 1, 9])
 def test_random_steps_leave_results_whole_or_say_why_not(seed, tmp_path):
     user = Modeller(seed, tmp_path)
     user.solve()

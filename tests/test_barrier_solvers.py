@@ -7,6 +7,7 @@ import re
 import threading
 import time
 
+import highspy
 import numpy as np
 import pytest
 import reference
@@ -112,18 +113,24 @@ def test_loose_duals_are_not_solved_for_again_in_highs(monkeypatch):
     assert n.vsc.audit().ok
 
 
-@pytest.mark.parametrize(
-    ("name", "option"), [("highs-default", "ipm_optimality_tolerance"), ("gurobi-default", "BarConvTol")]
-)
-def test_an_unusable_solution_names_the_option_to_tighten(name, option, caplog):
-    n = hybrid(1)
-    others = (
-        {"dual_feasibility_tolerance": 0.1, "primal_feasibility_tolerance": 0.1} if "highs" in name else {"Presolve": 0}
-    )
-    looser = {option: 0.9} | others
-    assert n.optimize(extra_functionality=vsc_ed, **preset(name, **looser)) == ("warning", "imprecise")
-    assert f"Tighten {option}=0.9" in caplog.text
+def test_a_solution_that_is_too_far_from_optimal_names_the_option_to_tighten(caplog):
+    n, arguments = hybrid(1), preset("gurobi-default", BarConvTol=0.9, Presolve=0)
+    assert n.optimize(extra_functionality=vsc_ed, **arguments) == ("warning", "imprecise")
+    assert "Tighten BarConvTol=0.9" in caplog.text
     assert n.generators_t.p.empty
+
+
+def test_a_solution_that_breaks_constraints_names_the_option_to_tighten(monkeypatch, caplog):
+    get_solution = highspy.Highs.getSolution
+
+    def spoilt(model):
+        solution = get_solution(model)
+        solution.col_value = 1.01 * np.array(solution.col_value)
+        return solution
+
+    monkeypatch.setattr(highspy.Highs, "getSolution", spoilt)
+    assert study().optimize(extra_functionality=vsc_ed, **preset("highs-default")) == ("warning", "imprecise")
+    assert re.search("breaks a constraint by .* Tighten ipm_optimality_tolerance=0.0001", caplog.text)
 
 
 def test_the_audit_of_an_interior_solution_still_finds_a_fault():

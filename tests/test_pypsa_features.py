@@ -11,6 +11,7 @@ import pytest
 from networks import across_converter, empty, solve, study, two_buses
 
 from pypsa_vsc_ed import InputError, VscEd, cases, vsc_ed
+from pypsa_vsc_ed.internals import BEFORE_1_4
 
 FEATURES = {}
 
@@ -123,6 +124,8 @@ def risk_preference(n):
 
 @pytest.mark.parametrize("name", FEATURES)
 def test_without_losses_the_result_is_stock_pypsas(name):
+    if BEFORE_1_4 and name.startswith("inactive"):
+        pytest.skip("PyPSA 1.3 takes cycles through inactive branches")
     ours, stock = study(lossy=False), study(lossy=False)
     arguments = [FEATURES[name](n) or {} for n in (ours, stock)][0]  # noqa: RUF015
     assert stock.optimize(log_to_console=False, **arguments) == ("ok", "optimal")
@@ -180,7 +183,8 @@ def check_scenarios(n):
     assert prices.columns.to_list() == [("low", "mine"), ("high", "mine")]
     assert prices.to_numpy() == pytest.approx(20)
     assert n.vsc.price_components("a").energy.sel(scenario="high").to_numpy() == pytest.approx(20)
-    assert n.get_scenario("low").vsc.zone_prices(groups={"mine": ["a"]}).to_numpy() == pytest.approx(20)
+    if not BEFORE_1_4:  # whose get_scenario fails on any solved network
+        assert n.get_scenario("low").vsc.zone_prices(groups={"mine": ["a"]}).to_numpy() == pytest.approx(20)
     production = n.vsc.costs().production.groupby("scenario").sum()
     built = 11 * (n.generators.p_nom_opt["low", "gas"] - 200)
     assert 0.3 * production.low + 0.7 * production.high + built == pytest.approx(n.objective)
@@ -243,6 +247,12 @@ def test_rolling_horizon_keeps_every_window():
         pd.testing.assert_frame_equal(
             getattr(rolled, table)[attr], getattr(whole, table)[attr], atol=1e-6, check_freq=False
         )
+
+
+def test_an_inactive_line_is_no_line():
+    n = study()
+    n.add("Line", "off", bus0="a", bus1="b", x=5, r=1, s_nom=500, active=False)
+    assert solve(n, formulation="sparse").objective == pytest.approx(solve(study()).objective, rel=1e-9)
 
 
 def test_security_constraints():

@@ -97,7 +97,9 @@ def test_the_estimate_leaves_one_run_with_the_optimum_of_the_curves(scale_resist
     assert_solves_the_stated_lp(n)
     assert re.search(r"\b1 runs?\b", caplog.text)
     assert n.objective == pytest.approx(fine.objective, rel=1e-4)
-    assert n.buses_t.marginal_price.to_numpy() == pytest.approx(fine.buses_t.marginal_price.to_numpy(), rel=2e-3)
+    # Like hours may share the price of a capacity in any way.
+    one, other = (each.buses_t.marginal_price.groupby(np.arange(40) % 4).mean() for each in (n, fine))
+    assert one.to_numpy() == pytest.approx(other.to_numpy(), rel=2e-3)
     assert n.vsc.audit().ok
 
 

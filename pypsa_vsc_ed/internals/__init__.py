@@ -26,5 +26,5 @@ from .solving import (
     install_solve,
     optimize_argument,
 )
-from .versions import NEEDED, check_compatibility, incompatible
+from .versions import BEFORE_1_4, NEEDED, check_compatibility, incompatible
 from .wrapping import silenced

@@ -1,7 +1,8 @@
 """Wrappers of what PyPSA does before and after a solve, where a converter or a DC line would make it mislead."""
 
 import pkgutil
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from types import SimpleNamespace
 from typing import Any
@@ -11,6 +12,7 @@ import pypsa
 from pypsa.common import as_index
 
 from ..errors import InputError
+from .versions import BEFORE_1_4
 from .wrapping import wrap
 
 Check = Callable[[pypsa.Network], Any]
@@ -79,7 +81,8 @@ def install_objective_check(is_ours: Check) -> None:
 
     def define(original: Any, n: pypsa.Network, *args: Any, **kwargs: Any) -> None:
         try:
-            original(n, *args, **kwargs)
+            with _without_inactive(n) if BEFORE_1_4 and is_ours(n) else nullcontext():
+                original(n, *args, **kwargs)
         except ValueError as error:
             if "Objective function could not be created" in str(error) and is_ours(n):
                 message = "The network has no costs, so there is nothing to minimise. Set n.generators.marginal_cost."
@@ -87,6 +90,19 @@ def install_objective_check(is_ours: Check) -> None:
             raise
 
     wrap(pkgutil.resolve_name("pypsa.optimization.optimize"), "define_objective", define)
+
+
+@contextmanager
+def _without_inactive(n: pypsa.Network) -> Iterator[None]:
+    """PyPSA 1.3 fails on an inactive unit beside one with a quadratic cost, as most MATPOWER cases have."""
+    saved = {c.name: c.static for c in n.components if "marginal_cost_quadratic" in c.static}
+    try:
+        for name, table in saved.items():
+            n.c[name].static = table[table.index.get_level_values(-1).isin(n.c[name].active_assets)]
+        yield
+    finally:
+        for name, table in saved.items():
+            n.c[name].static = table
 
 
 def install_expression_check(warn: Check) -> None:

@@ -27,6 +27,8 @@ def set_objective(n: pypsa.Network, value: float, multi_invest: bool) -> None:
 def window_copy(n: pypsa.Network, rows: Array) -> pypsa.Network:
     """A copy with only some snapshots and no model, made without ever copying the other snapshots."""
     frames = [n._snapshots_data, *(frame for c in n.components.values() for frame in c.dynamic.values())]
-    memo: dict[int, Any] = {id(f): f.reindex(n.snapshots[rows]) for f in frames}
+    snapshots = n.snapshots[rows]
+    snapshots.name = "snapshot"  # which a MultiIndex loses when it is cut
+    memo: dict[int, Any] = {id(f): f.reindex(snapshots).set_axis(snapshots) for f in frames}
     memo |= {id(part): None for part in (n._model, n._optimize_window) if part is not None}
     return copy.deepcopy(n, memo)

@@ -7,6 +7,7 @@ import linopy
 import pypsa
 
 TESTED = "PyPSA 1.3 and 1.4, and linopy 0.10"
+BEFORE_1_4 = pypsa.__version__.startswith("1.3.")
 
 ACCESSOR = "pypsa.optimization.optimize:OptimizationAccessor"
 NEEDED = {

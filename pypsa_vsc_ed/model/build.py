@@ -18,7 +18,7 @@ from ..network.case import GridCase
 from ..network.checks import DISPATCHED
 from ..network.expansion import resistance_as_built
 from ..network.outages import Contingencies
-from ..network.reading import FLOWS
+from ..network.reading import BRANCHES, FLOWS
 from ..network.view import NetworkView
 from ..options import Options
 from . import flows, piecewise
@@ -112,10 +112,13 @@ class _Builder:
         self.owned: list[str] = []
 
     def define_flows(self, formulation: str) -> None:
-        if formulation == "ptdf" and internals.CYCLES in self.m.constraints:
+        # PyPSA 1.3 takes cycles through inactive branches, which wrongly ties the flows on the others.
+        inactive = any(case.grid.of(c).sum() < len(self.n.c[c].names) for case in self.cases for c in BRANCHES)
+        with_cycles = formulation == "sparse" and not (internals.BEFORE_1_4 and inactive)
+        if not with_cycles and internals.CYCLES in self.m.constraints:
             self.m.remove_constraints(internals.CYCLES)
         for part, case in zip(self.parts, self.cases, strict=True):
-            self.indexes.append(define_network(part, case, self.balance, formulation, self.options))
+            self.indexes.append(define_network(part, case, self.balance, formulation, with_cycles, self.options))
 
     def define_losses(self) -> Curves:
         """A curve for each lossy edge, with its loss as a load at the edge's ends (eq. 38-40)."""
@@ -179,7 +182,7 @@ def choose_formulation(cases: list[GridCase], options: Options) -> str:
 
 
 def define_network(
-    model_part: ModelPart, case: GridCase, balance: Balance, formulation: str, options: Options
+    model_part: ModelPart, case: GridCase, balance: Balance, formulation: str, with_cycles: bool, options: Options
 ) -> ModelIndex:
     """Control equations, flow equations, voltage limits and virtual generators."""
     view, grid, size = case.view, case.grid, len(case.grid.buses)
@@ -195,7 +198,7 @@ def define_network(
         balance.add(rows, injection, sp.eye_array(size), -1.0)
         direct = direct & ~case.bgvsc.governed
     else:
-        voltage = equations.define_sparse_rows(target)
+        voltage = equations.define_sparse_rows(target, with_cycles)
     balance.add(rows, equations.flow[:, direct], grid.incidence[direct], -1.0)
     limits = equations.define_voltage_limits(voltage)
 

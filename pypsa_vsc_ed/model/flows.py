@@ -61,20 +61,22 @@ class FlowEquations:
         rows = self.model_part.add_rows("set_point", names, [(sp.eye_array(len(names)), target)], values)
         return target, Duals(rows, 1 / self.target_unit)
 
-    def define_sparse_rows(self, target: Array) -> Array:
+    def define_sparse_rows(self, target: Array, with_cycles: bool) -> Array:
         """Control equations (eq. 13-15) on potentials (eq. 5-8). Returns the limited buses' voltages.
 
-        The cycle constraints stay, so potentials need rows only along a spanning tree, and only in the
-        grids where something refers to them.
+        In a model ``with_cycles``, potentials need rows only along a spanning tree, and only in the grids where
+        something refers to them.
         """
         grid, model_part, island = self.grid, self.model_part, self.case.topology.island
-        watched = np.isin(island, island[np.r_[self.on_potential.indices, grid.limited]])
+        watched = np.isin(island, island[np.r_[self.on_potential.indices, grid.limited]]) | (not with_cycles)
         buses = np.flatnonzero(watched)
         bound = np.where(np.isin(buses, self.case.topology.slacks), 0.0, np.inf)
         potential = np.full((len(model_part.steps), len(watched)), -1)
         potential[:, buses] = model_part.add_variables("potential", grid.buses[buses], -bound, bound)
 
-        tree = np.flatnonzero(spanning_forest(grid, grid.is_branch & watched[grid.bus0]))
+        tree = np.flatnonzero(
+            spanning_forest(grid, grid.is_branch & watched[grid.bus0]) if with_cycles else grid.is_branch
+        )
         unit, size = self.unit[grid.bus0[tree]], len(grid.edges)
         drop = [
             (grid.incidence[tree], potential),

@@ -43,7 +43,7 @@ class Accuracy:
 
     def no_price(self, prices: Array) -> float:
         """The price up to which the solver cannot tell one of these from zero."""
-        return 1e-7 + self.interior * np.sqrt(self.tolerance) * np.abs(prices).sum() / max(len(prices), 1)
+        return 1e-7 + self.interior * min(np.sqrt(self.tolerance), 0.03) * np.abs(prices).sum() / max(len(prices), 1)
 
     def infeasibility(self, program: Program, x: Array) -> str:
         """Why ``x`` is too far outside the constraints to be used; empty if it is not."""

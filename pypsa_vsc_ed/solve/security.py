@@ -124,10 +124,10 @@ class SecurityRows:
         keys = np.unique(keys[find_keys(keys, self.keys) < 0], axis=0)
         grown = self
         for k in np.unique(keys[:, 0]):
-            grown = grown._with_rows_of(self.limits[k], keys[keys[:, 0] == k])
+            grown = grown.with_rows_of(self.limits[k], keys[keys[:, 0] == k])
         return grown
 
-    def _with_rows_of(self, limits: OutageLimits, keys: Array) -> Self:
+    def with_rows_of(self, limits: OutageLimits, keys: Array) -> Self:
         limit = np.where(keys[:, 4] > 0, limits.upper[keys[:, 1], keys[:, 3]], limits.lower[keys[:, 1], keys[:, 3]])
         keys, limit = keys[np.isfinite(limit)], limit[np.isfinite(limit)]
         _, snapshot, outage, quantity, side = keys.T
