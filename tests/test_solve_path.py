@@ -70,6 +70,8 @@ def coupled():
     n.add("StorageUnit", "battery", bus="island", p_nom=15, max_hours=2, efficiency_store=0.9)
     n.lines.loc["ab", ["s_nom_extendable", "capital_cost"]] = True, 3.0
     n.links.loc["v1", ["p_nom_extendable", "capital_cost"]] = True, 17.0
+    unbuilt = {"p_nom_extendable": True, "capital_cost": [3e3, 1e4, 1e5], "loss_c_rec": 0.03, "loss_c_inv": 0.03}
+    n.add("VSC", ["u1", "u2", "u3"], bus0=["a", "b", "c"], bus1="island", loss_a=0.005, loss_b=0.003, **unbuilt)
     return n
 
 

@@ -20,7 +20,9 @@ from .program import Program
 STEPS = 200
 PATIENCE = 25
 """Steps without a tenth less error, after which the method gives up."""
-USABLE = 1e-6
+CLOSE = 1e-6
+"""Below this error it gives up after three such steps."""
+USABLE = 1e-5
 """The error of a point that is still returned when the method can get no closer."""
 CORRECTIONS = 2
 """How often a step is corrected towards the central path, as Gondzio proposed, before the next factorisation."""
@@ -116,7 +118,11 @@ class _Equations:
         curvature = 2 * c * np.maximum(y_price, 0) / s
         no_rows = np.zeros(both.sum())
         gradient = self.cost + self._to_columns(self._y_cost * by_x, self._y_cost * by_s)
+        # The slopes of a curve whose capacity is all but zero depend on x / s, which never settles, and need not.
+        relevance = np.ones(len(x) + 1)
+        relevance[self._x] = relevance[self._s] = np.minimum(s, 1)
         return _Linearised(
+            relevance=relevance[:-1],
             objective=self.cost @ x + self._y_cost @ y,
             primal=np.r_[self._rhs - self._matrix @ x - shares @ y, no_rows],
             reduced_costs=gradient - self.jacobian.T @ np.r_[duals, no_rows],
@@ -136,6 +142,8 @@ class _Linearised:
     reduced_costs: Array
     curvature: Array
     softness: Array
+    relevance: Array
+    """By column: the weight of its dual residual in the error."""
 
 
 @dataclass(frozen=True)
@@ -183,7 +191,7 @@ class _Iterate:
 
     def error(self, here: _Linearised) -> float:
         gap = np.vdot(self.room, self.z) / (self.price + abs(here.objective))
-        dual = np.abs(here.reduced_costs - self.z[0] + self.z[1]).max() / self.price
+        dual = np.abs((here.reduced_costs - self.z[0] + self.z[1]) * here.relevance).max() / self.price
         return float(np.max([gap, np.abs(here.primal).max() / self.size / 100, dual / 100]))
 
     def _direction(self, here: _Linearised, aim: Array) -> _Step:
@@ -239,7 +247,7 @@ def _follow_path(
             if error < min(errors):
                 best = iterate.x, iterate.duals
             errors.append(error)
-            patience = 3 if min(errors) < USABLE else PATIENCE
+            patience = 3 if min(errors) < CLOSE else PATIENCE
             stalled = len(errors) > patience and min(errors) > 0.9 * min(errors[:-patience])
             if not error > gap or stalled or stop():
                 break
