@@ -39,6 +39,8 @@ Row = dict[str, Any]
 Build = Callable[[], pypsa.Network]
 STOCK = {"log_to_console": False, "progress": False}
 BARRIER = networks.preset("highs-default")
+IPX = networks.preset("highs-default", solver="ipx")
+EUR = (("eur-france-80", 24), ("eur-france-80", 72), ("eur-4-year", None))
 CALLS: dict[str, Row] = {
     "stock, lossless": STOCK,
     "stock, 3 tangents": STOCK | {"transmission_losses": {"mode": "tangents", "segments": 3}},
@@ -46,6 +48,8 @@ CALLS: dict[str, Row] = {
     "default": {"extra_functionality": VscEd()},
     "stock, 2 tangents, highs-default": STOCK | BARRIER | {"transmission_losses": {"mode": "tangents", "segments": 2}},
     "highs-default": BARRIER | {"extra_functionality": VscEd()},
+    "stock, 2 tangents, IPX": STOCK | IPX | {"transmission_losses": {"mode": "tangents", "segments": 2}},
+    "IPX": IPX | {"extra_functionality": VscEd()},
 }
 
 
@@ -158,7 +162,7 @@ def solve_eur(path: Path, hours: int | None, call: str) -> Row:
 def eur(path: str | None) -> Iterator[Row]:
     """PyPSA-Eur studies. Time is compared with stock PyPSA as PyPSA-Eur runs it, and memory with a lossless solve."""
     calls = ["stock, 2 tangents, highs-default", "default", "highs-default"]
-    for name, hours in (("eur-france-80", 24), ("eur-france-80", 72), ("eur-4-year", None)):
+    for name, hours in EUR:
         file = Path(path or "").with_name(f"{name}.nc")
         rows = {call: isolated(solve_eur, file, hours, call) for call in calls}
         lossless = isolated(lossless_peak, file, hours)["peak GB"]
@@ -166,6 +170,15 @@ def eur(path: str | None) -> Iterator[Row]:
             ratios = {"s": row["s"], "ratio": row["s"] / rows[calls[0]]["s"], "peak GB": row["peak GB"]}
             head = {"study": f"{name}, {hours or 8760} h", "call": call}
             yield head | ratios | {"to lossless": row["peak GB"] / lossless} | row
+
+
+def eur_ipx(path: str | None) -> Iterator[Row]:
+    """With highspy's extras, highs-default runs HiPO. Without them it runs IPX, as it does here."""
+    for name, hours in EUR:
+        file, calls = Path(path or "").with_name(f"{name}.nc"), ["stock, 2 tangents, IPX", "IPX"]
+        rows = [isolated(solve_eur, file, hours, call) for call in calls]
+        for call, row in zip(calls, rows, strict=True):
+            yield {"study": f"{name}, {hours or 8760} h", "call": call, "ratio": row["s"] / rows[0]["s"]} | row
 
 
 def lossless_peak(path: Path, hours: int | None) -> Row:
@@ -317,7 +330,20 @@ def show(rows: list[Row]) -> None:
 if __name__ == "__main__":
     sections = {
         f.__name__: f
-        for f in (studies, eur, security, large, windows, zones, formulations, settlement, auction, repair, year)
+        for f in (
+            studies,
+            eur,
+            eur_ipx,
+            security,
+            large,
+            windows,
+            zones,
+            formulations,
+            settlement,
+            auction,
+            repair,
+            year,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("sections", nargs="*", help=f"{', '.join(sections)}; by default all but year")
