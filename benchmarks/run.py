@@ -151,12 +151,7 @@ def solve_eur(path: Path, hours: int | None, call: str) -> Row:
     n = networks.eur(path, hours, convert=ours)
     row = timed(partial(n.optimize, **CALLS[call]))
     audit = ("passed" if n.vsc.audit().ok else "failed") if ours else ""
-    return row | {
-        "runs": counts.found["runs"],
-        "loss error %": 100 * loss_error(n),
-        "cost": n.objective,
-        "audit": audit,
-    }
+    return row | {"runs": counts.found["runs"], "cost": n.objective, "audit": audit}
 
 
 def eur(path: str | None) -> Iterator[Row]:
