@@ -140,10 +140,18 @@ def test_what_looks_like_a_term_is_refused(saved, header, cell):
 
 def test_other_columns_are_named_in_one_warning(saved, caplog):
     others = {"Buyer": "x", "Trade Date": "2029-12-01", "Auction Price": "3", "Premium": "2", "": "?", "Site": "B"}
-    others |= {"bid": "4", "clearing_price": "3", "Hedge Name": "Option", "Expiry": ""}
+    others |= {"clearing_price": "3", "Hedge Name": "Option", "Expiry": ""}
     contracts = read_contracts(saved(with_column(",".join(others), ",".join(others.values()))))
     assert contracts.price.isna().all()
     assert unused(caplog) == [", ".join(f"'{name or 'number 8'}'" for name in others) + "."]
+
+
+def test_a_bid_is_read_for_an_auction_and_named_as_unused_in_a_settlement(n, saved, caplog):
+    path = saved(with_column("Bid Price", "4"))
+    contracts = read_contracts(path)
+    assert contracts.bid.item() == 4 and contracts.price.isna().all() and not unused(caplog)
+    n.vsc.settle(path)
+    assert unused(caplog) == ["'Bid Price'."]
 
 
 def test_a_bare_price_in_auction_results_needs_a_decision(saved):
