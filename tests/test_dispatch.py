@@ -2,6 +2,7 @@
 
 import gc
 import logging
+import re
 import warnings
 
 import numpy as np
@@ -204,7 +205,7 @@ def test_a_normal_solve_is_quiet_and_leaks_nothing(caplog, capfd):
         warnings.simplefilter("error")
         solve(n, {"include_objective_constant": False})
     assert [record.levelname for record in caplog.records] == ["INFO"]
-    assert "independent blocks" in caplog.text
+    assert re.fullmatch(r"Solved the ptdf formulation in \d+ runs of highs\.", caplog.messages[0])
     assert capfd.readouterr().out == ""
     assert "Audit:      passed" in repr(n.vsc)
     assert "2 free" in n.vsc._repr_html_()
