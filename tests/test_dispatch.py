@@ -5,6 +5,7 @@ import logging
 import re
 import warnings
 
+import highspy
 import numpy as np
 import pandas as pd
 import pytest
@@ -199,6 +200,7 @@ def test_a_normal_solve_is_quiet_and_leaks_nothing(caplog, capfd):
     n = study()
     n.lines.loc["cable", "x"] = 1.0  # or PyPSA warns of it
     caplog.set_level(logging.WARNING, "linopy"), caplog.set_level(logging.INFO, "pypsa_vsc_ed")
+    highspy.Highs(), capfd.readouterr()  # highspy 1.16.0 greets once in a process, whatever its options
     gc.collect()
     attached = len(internals.attachments)
     with warnings.catch_warnings():
