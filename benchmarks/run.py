@@ -160,11 +160,14 @@ def eur(path: str | None) -> Iterator[Row]:
     for name, hours in EUR:
         file = Path(path or "").with_name(f"{name}.nc")
         rows = {call: isolated(solve_eur, file, hours, call) for call in calls}
-        lossless = isolated(lossless_peak, file, hours)["peak GB"]
+        lossless = {
+            "to lossless": isolated(lossless_peak, file, hours, {})["peak GB"],
+            "to lossless, highs-default": isolated(lossless_peak, file, hours, BARRIER["solver_options"])["peak GB"],
+        }
         for call, row in rows.items():
             ratios = {"s": row["s"], "ratio": row["s"] / rows[calls[0]]["s"], "peak GB": row["peak GB"]}
             head = {"study": f"{name}, {hours or 8760} h", "call": call}
-            yield head | ratios | {"to lossless": row["peak GB"] / lossless} | row
+            yield head | ratios | {label: row["peak GB"] / gb for label, gb in lossless.items()} | row
 
 
 def eur_ipx(path: str | None) -> Iterator[Row]:
@@ -193,10 +196,10 @@ def estimate(path: str | None) -> Iterator[Row]:
         yield {"study": f"{name}, {hours} h", "call": call} | row
 
 
-def lossless_peak(path: Path, hours: int | None) -> Row:
+def lossless_peak(path: Path, hours: int | None, options: Row) -> Row:
     """A solve that would take an hour is cut short. Its peak is then a lower bound, which errs against us."""
     n = networks.eur(path, hours, convert=False)
-    return timed(partial(n.optimize, **STOCK, solver_options={"time_limit": 20.0 if hours else 300.0}))
+    return timed(partial(n.optimize, **STOCK, solver_options=options | {"time_limit": 20.0 if hours else 300.0}))
 
 
 def secured(path: str | None, study: str, every: int | None) -> Row:

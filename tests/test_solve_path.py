@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from networks import hybrid, solve, study, two_buses
 
 from pypsa_vsc_ed import InputError, VscEd, cases, internals, vsc_ed
-from pypsa_vsc_ed.solve import blocks, highs, machine, search
+from pypsa_vsc_ed.solve import blocks, factorisation, highs, machine, search
 from pypsa_vsc_ed.solve.estimate import estimate_optimum
 from pypsa_vsc_ed.solve.interior import interior_point
 from pypsa_vsc_ed.solve.program import Program
@@ -75,6 +75,12 @@ def coupled():
     return n
 
 
+@pytest.fixture(params=[0, np.inf], ids=["supernodal", "by columns"])
+def each_factorisation(request, monkeypatch):
+    monkeypatch.setattr(factorisation, "SUPERNODAL", request.param)
+
+
+@pytest.mark.usefixtures("each_factorisation")
 def test_the_interior_start_leads_to_the_same_optimum(monkeypatch):
     found = []
 
@@ -90,6 +96,7 @@ def test_the_interior_start_leads_to_the_same_optimum(monkeypatch):
     assert None not in found
 
 
+@pytest.mark.usefixtures("each_factorisation")
 @pytest.mark.parametrize("scale_resistance", [False, True])
 def test_the_estimate_leaves_one_run_with_the_optimum_of_the_curves(scale_resistance, monkeypatch, caplog):
     fine = solve(coupled(), tolerance=1e-5, scale_resistance=scale_resistance)
@@ -120,6 +127,7 @@ def test_a_wrong_estimate_costs_runs_and_not_accuracy(wrong, monkeypatch):
     assert n.vsc.audit().ok
 
 
+@pytest.mark.usefixtures("each_factorisation")
 def test_the_interior_point_gives_up_on_an_infeasible_program():
     one, zero = np.ones(1), np.zeros(2)
     program = Program(sp.csc_array([[1.0, 1.0]]), 3 * one, 3 * one, np.array([1.0, 2.0]), zero, zero + 1, zero > 0)

@@ -81,9 +81,13 @@ class _Equations:
         row = np.r_[self._matrix.row, shares.row, shares.row, soft, soft]
         column = np.r_[self._matrix.col, self._x[shares.col], self._s[shares.col], self._x[self._both]]
         column = np.r_[column, self._s[self._both]]
-        self._kept, height = column >= 0, self._rows + len(soft)
-        keys, self._slot = np.unique((column.astype(np.int64) * height + row)[self._kept], return_inverse=True)
-        self.jacobian = sp.csc_array((np.ones(len(keys)), (keys % height, keys // height)), (height, len(self.cost)))
+        kept, height = column >= 0, self._rows + len(soft)
+        keys, slot = np.unique((column.astype(np.int64) * height + row)[kept], return_inverse=True)
+        linear = np.bincount(slot[: self._matrix.nnz], self._matrix.data, len(keys))
+        self.jacobian = sp.csc_array((linear, (keys % height, keys // height)), (height, len(self.cost)))
+        # Only the entries that a square adds to change from step to step.
+        self._changing, self._slot = np.unique(slot[self._matrix.nnz :], return_inverse=True)
+        self._linear_part, self._kept = linear[self._changing], kept[self._matrix.nnz :]
 
         with np.errstate(divide="ignore"):
             bend = np.where(squares.is_loss, STEEPEST / (2 * squares.shape.c_max), np.inf)
@@ -110,8 +114,8 @@ class _Equations:
         by_x, by_s = 2 * c * u, -c * u**2
         y = by_x * values[squares.place.x] + by_s * s
         tangents = shares.data * by_x[shares.col], shares.data * by_s[shares.col]
-        entries = np.r_[self._matrix.data, *tangents, np.ones(both.sum()), -u[both]]
-        self.jacobian.data = np.bincount(self._slot, entries[self._kept])
+        entries = np.r_[*tangents, np.ones(both.sum()), -u[both]]
+        self.jacobian.data[self._changing] = self._linear_part + np.bincount(self._slot, entries[self._kept])
 
         y_price = self._y_cost - shares.T @ duals
         # Leaving out the negative curvature of a loss with a negative price makes each step a convex one.

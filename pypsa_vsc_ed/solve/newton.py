@@ -1,16 +1,13 @@
 """The linear algebra of an interior-point step: normal equations with one sparse factorisation."""
 
 import numpy as np
-import rslab
 import scipy.sparse as sp
 
 from ..core.arrays import Array, spans
+from .factorisation import choose_factorisation
 
 DENSE = 20
 """A column with more entries, such as a capacity, would fill the normal equations and is kept beside them."""
-
-DISSECT = 5e8
-"""Operations of a factorisation from which a nested dissection ordering is worth its own time."""
 
 
 class NewtonSystem:
@@ -20,7 +17,7 @@ class NewtonSystem:
     """
 
     def __init__(self, pattern: sp.csc_array, threads: int) -> None:
-        self._rows, self._threads = pattern.shape[0], threads
+        self._rows = pattern.shape[0]
         entries = np.diff(pattern.indptr)
         self._dense = entries > DENSE
         size = self._rows + self._dense.sum()
@@ -30,45 +27,35 @@ class NewtonSystem:
         partners = np.where(self._dense[column], 0, pattern.indptr[column + 1] - np.arange(pattern.nnz))
         self._one = np.repeat(np.arange(pattern.nnz, dtype=np.int32), partners)
         self._other = spans(np.arange(pattern.nnz), partners).astype(np.int32)
-        self._column = column[self._one]
         border_row = self._rows + np.cumsum(self._dense)[column[self._border]] - 1
         row = np.r_[pattern.indices[self._other], border_row, np.arange(size)].astype(np.int64)
         col = np.r_[pattern.indices[self._one], pattern.indices[self._border], np.arange(size)].astype(np.int64)
-        keys, self._slot = np.unique(col * size + row, return_inverse=True)
+        keys, slot = np.unique(col * size + row, return_inverse=True)
         self._lower = sp.csc_matrix((np.ones(len(keys)), (keys % size, keys // size)), shape=(size, size))
-
-        self._analysis = self._analyse("amf")
-        if _operations(self._analysis) > DISSECT:
-            self._analysis = min(self._analysis, self._analyse("metis"), key=_operations)
-
-    def _analyse(self, ordering: str) -> rslab.LdltSymbolic:
-        return rslab.analyze(self._lower, path="ldlt", ordering=ordering, threads=self._threads, preconditioner=1e-20)
-
-    @property
-    def bytes(self) -> float:
-        """The memory that one factorisation takes."""
-        return float(self._analysis.estimate_memory("float64")["transient_peak_bytes"])
+        slot, self._border_and_diagonal = slot[: len(self._one)], slot[len(self._one) :].copy()
+        first_pair = np.searchsorted(self._one, pattern.indptr)
+        self._products = sp.csc_array((np.zeros(len(slot)), slot, first_pair), (len(keys), len(entries)))
+        """From the columns' weights to the lower triangle."""
+        self._values = np.zeros(pattern.nnz)
+        """The values of ``A`` that those products are of. Without quadratic curves they never change."""
+        self._factorisation, self.bytes = choose_factorisation(self._lower, threads)
 
     def factorise(self, matrix: sp.csc_array, curvature: Array, softness: Array) -> None:
         self._matrix, self._weight = matrix, np.where(self._dense, 0, 1 / curvature)
-        products = matrix.data[self._one] * matrix.data[self._other] * self._weight[self._column]
-        values = np.r_[products, matrix.data[self._border], softness + 1e-10, -curvature[self._dense]]
-        data = np.bincount(self._slot, values)
+        if not np.array_equal(matrix.data, self._values):
+            self._values = matrix.data.copy()
+            self._products.data = self._values[self._one] * self._values[self._other]
+        data = self._products @ self._weight
+        data[self._border_and_diagonal] += np.r_[matrix.data[self._border], softness + 1e-10, -curvature[self._dense]]
         data[self._lower.indptr[: self._rows]] *= 1 + 1e-13
-        self._factor = None  # freed before the next one is made
         try:
-            self._factor = self._analysis.factor(data)
+            self._factorisation.update(data)
         except (RuntimeError, ValueError) as error:
             raise np.linalg.LinAlgError(str(error)) from error
 
     def solve(self, primal: Array, dual: Array) -> tuple[Array, Array]:
-        assert self._factor is not None
-        both = self._factor.solve(np.r_[primal + self._matrix @ (self._weight * dual), dual[self._dense]])
+        both = self._factorisation.solve(np.r_[primal + self._matrix @ (self._weight * dual), dual[self._dense]])
         dy = both[: self._rows]
         dx = self._weight * (self._matrix.T @ dy - dual)
         dx[self._dense] = both[self._rows :]
         return dx, dy
-
-
-def _operations(analysis: rslab.LdltSymbolic) -> float:
-    return float(analysis.estimate_memory("float64")["factor_flops"])
